@@ -1,0 +1,1 @@
+"""From recordings to the set of plants that fit them."""

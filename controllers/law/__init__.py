@@ -1,0 +1,1 @@
+"""The control law as it runs: its description and its compiled form."""

@@ -1,0 +1,27 @@
+"""What is known of a plant before any data: its names, limits and timing."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+__all__ = ["System"]
+
+
+@dataclass(frozen=True)
+class System:
+    """Names, limits and timing, in the user's physical units. It holds no dynamics."""
+
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    rate_hz: float
+    outputs: tuple[str, ...] = ()
+    """Measured signals y = C Z(x) that are not states; C is unknown."""
+    derivative_of: Mapping[str, str] = field(default_factory=dict)
+    """{"omega": "theta"} says that d(theta)/dt = omega."""
+    limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    angles: tuple[str, ...] = ()
+    """States whose sensor wraps every 2π. They are unwrapped before any use."""
+    dead_time_s: float | None = None
+    """From a command to its effect. None: estimate it from the data."""
+    velocity_filter_hz: float | None = None
+    """Corner of the filter behind velocities that the rig does not send. None: synthesis chooses."""

@@ -1,0 +1,1 @@
+"""From an unknown rig to a certified controller running on it."""

@@ -1,0 +1,58 @@
+"""What every verb shares: its usual arguments and how it prints. Nothing slow is imported here."""
+
+import json
+import math
+import sys
+from pathlib import Path
+from typing import Annotated, Any, Protocol
+
+import typer
+
+RigArgument = Annotated[Path, typer.Argument(metavar="RIG", help="The rig file (TOML).")]
+ControllerArgument = Annotated[Path, typer.Argument(metavar="CTRL", help="The controller file (JSON).")]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")]
+ForceOption = Annotated[bool, typer.Option("--force", help="Replace the output if it exists.")]
+LinkOption = Annotated[
+    str | None,
+    typer.Option(
+        "--link", help="Instead of the rig file's link: twin, tcp://HOST:PORT, ipc://PATH or a port."
+    ),
+]
+
+
+class Result(Protocol):
+    """What a verb's function returns."""
+
+    def summary(self) -> str: ...
+
+    def to_json(self) -> dict[str, Any]: ...
+
+
+def _plain(value: Any) -> Any:
+    """Strict JSON has no NaN or infinity: they become null."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return str(value) if isinstance(value, Path) else value
+
+
+def print_json(fields: dict[str, Any]) -> None:
+    print(json.dumps(_plain(fields), allow_nan=False), flush=True)
+
+
+def show(result: Result, as_json: bool) -> None:
+    """Print a verb's result. Standard output carries nothing else."""
+    if as_json:
+        print_json(result.to_json())
+    else:
+        print(result.summary(), flush=True)
+
+
+def tell(message: str) -> None:
+    """Say something along the way, on standard error."""
+    print(message, file=sys.stderr, flush=True)

@@ -1,0 +1,15 @@
+"""Expected failures. `exit_status` is what the command line returns for each."""
+
+from controllers.errors import InputError, NoCertificate
+from firmware_bridge.errors import LinkError, LinkSetupError
+
+__all__ = ["InputError", "LinkError", "LinkSetupError", "NoCertificate", "SafetyTrip"]
+
+
+class SafetyTrip(Exception):
+    """The loop stopped itself and left the safe input on the plant."""
+
+    exit_status = 4
+
+
+EXPECTED = (InputError, NoCertificate, LinkError, LinkSetupError, SafetyTrip)
