@@ -1,0 +1,66 @@
+"""[experiment] and [run]: what `hil acquire` and `hil run` do to the plant."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from controllers.errors import InputError
+from controllers.schema import Finite, NonNegative, Positive, Range, Section
+from controllers.system import System
+from hil.rig.names import check_known
+
+EVERY_INPUT = "*"
+
+Seed = Annotated[int, Field(strict=True, ge=0, lt=2**63)]
+
+
+def _by_input(value: Any) -> Any:
+    return value if isinstance(value, dict) else {EVERY_INPUT: value}
+
+
+def _rising(steps: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
+    times_s = [time_s for time_s, _ in steps]
+    if times_s != sorted(set(times_s)):
+        raise ValueError("write [[time_s, reference], ...] with rising times")
+    return steps
+
+
+class ExperimentSection(Section):
+    signal: Literal["multisine", "prbs", "chirp", "steps"] = "multisine"
+    duration_s: Positive = 10.0
+    amplitude: Annotated[dict[str, NonNegative], BeforeValidator(_by_input)] = Field(default_factory=dict)
+    center: Annotated[dict[str, Finite], BeforeValidator(_by_input)] = Field(default_factory=dict)
+    band_hz: Range | None = None
+    hold_s: Positive | None = None
+    seed: Seed = 0
+    samples: Annotated[int, Field(strict=True, gt=0)] | None = None
+    feedback: dict[str, dict[str, Finite]] = Field(default_factory=dict)
+    soft_limits: dict[str, Range] = Field(default_factory=dict)
+    burst_s: Positive | None = None
+    rest_s: NonNegative = 0.5
+
+    def check(self, system: System) -> None:
+        """Raise InputError unless the names and frequencies fit `system`."""
+        for key, by_input in (("amplitude", self.amplitude), ("center", self.center)):
+            check_known(f"experiment.{key}", by_input.keys() - {EVERY_INPUT}, system.inputs, "an input")
+        check_known("experiment.feedback", self.feedback, system.inputs, "an input")
+        for name, gains in self.feedback.items():
+            check_known(f"experiment.feedback.{name}", gains, system.states, "a state")
+        check_known("experiment.soft_limits", self.soft_limits, system.states, "a state")
+        if self.band_hz and not (self.band_hz[0] > 0 and self.band_hz[1] < system.rate_hz / 2):
+            raise InputError(
+                f"experiment.band_hz: keep it above 0 and below half of rate_hz, {system.rate_hz / 2:g} Hz."
+            )
+
+
+class RunSection(Section):
+    schedule: dict[str, Annotated[tuple[tuple[NonNegative, Finite], ...], AfterValidator(_rising)]] = Field(
+        default_factory=dict
+    )
+    repeat_s: Positive | None = None
+
+    def check(self) -> None:
+        """Raise InputError unless the schedule fits into its period."""
+        last_s = max((time_s for steps in self.schedule.values() for time_s, _ in steps), default=0.0)
+        if self.repeat_s is not None and self.repeat_s <= last_s:
+            raise InputError(f"run.repeat_s: make it longer than the schedule's last time, {last_s:g} s.")

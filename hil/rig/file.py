@@ -1,0 +1,159 @@
+"""Reading a rig file and checking its tables against one another."""
+
+import codecs
+import re
+import tomllib
+from pathlib import Path
+
+from pydantic import Field, PrivateAttr, ValidationError
+
+from controllers.design import Design
+from controllers.errors import InputError
+from controllers.schema import Finite, Range, Section
+from controllers.system import System
+from hil.rig.experiment_section import ExperimentSection, RunSection
+from hil.rig.log_section import LogSection
+from hil.rig.names import check_known, check_new_names
+from hil.rig.plant_section import PlantSection
+from hil.rig.problems import describe
+from hil.rig.twin_section import TwinSection
+
+__all__ = ["Rig", "load_rig"]
+
+MAX_BYTES = 256 * 1024
+
+
+class Rig(Section):
+    """A validated rig file. Each table is an attribute of the same name."""
+
+    plant: PlantSection
+    parameters: dict[str, Finite] = Field(default_factory=dict)
+    limits: dict[str, Range] = Field(default_factory=dict)
+    log: LogSection = Field(default_factory=LogSection)
+    design: Design = Field(default_factory=Design)
+    experiment: ExperimentSection = Field(default_factory=ExperimentSection)
+    run: RunSection = Field(default_factory=RunSection)
+    twin: TwinSection | None = None
+
+    _path: Path = PrivateAttr(Path("rig.toml"))
+    _text: str = PrivateAttr("")
+
+    @classmethod
+    def from_text(cls, text: str, path: str | Path = "rig.toml") -> "Rig":
+        """Parse and check TOML. `path` names it in messages. Raises InputError."""
+        text = re.sub(r"\r\n?", "\n", text)
+        try:
+            rig = cls.model_validate(tomllib.loads(text))
+            rig._check()
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(f"{path}: {_syntax_problem(error, text)}") from None
+        except RecursionError:
+            raise InputError(f"{path}: its brackets are nested too deeply.") from None
+        except ValidationError as error:
+            raise InputError("\n".join(f"{path}: {line}" for line in describe(error, cls))) from None
+        except ValueError as error:  # an InputError, or a number too long for Python to read
+            raise InputError(f"{path}: {error}") from None
+        rig._path, rig._text = Path(path), text
+        return rig
+
+    @property
+    def path(self) -> Path:
+        return self._path
+
+    @property
+    def text(self) -> str:
+        return self._text
+
+    @property
+    def system(self) -> System:
+        """All that synthesis may know of the plant."""
+        plant = self.plant
+        return System(
+            states=plant.states,
+            inputs=plant.inputs,
+            rate_hz=plant.rate_hz,
+            outputs=plant.outputs,
+            derivative_of=plant.derivative_of,
+            limits=self.limits,
+            parameters=self.parameters,
+            angles=plant.angles,
+            dead_time_s=plant.dead_time_s,
+            velocity_filter_hz=plant.velocity_filter_hz,
+        )
+
+    @property
+    def safe_input(self) -> tuple[float, ...]:
+        """What each input gets on every way out. Zero is assumed only where the limits allow it."""
+        for name in self.plant.inputs:
+            low, high = self.limits_of(name)
+            if name not in self.plant.safe_input and not low <= 0 <= high:
+                raise InputError(
+                    f"{self.path}: plant.safe_input: the limits of {name!r} exclude zero, so say which "
+                    f"value is safe, as in safe_input = {{ {name} = {low if low > 0 else high:g} }}."
+                )
+        return tuple(self.plant.safe_input.get(name, 0.0) for name in self.plant.inputs)
+
+    def limits_of(self, name: str) -> tuple[float, float]:
+        """A signal's limits, infinite where the file gives none."""
+        return self.limits.get(name, (-float("inf"), float("inf")))
+
+    def _check(self) -> None:
+        plant, twin, system = self.plant, self.twin, self.system
+        names = [(f"plant.{key}", getattr(plant, key)) for key in ("states", "inputs", "outputs")]
+        check_new_names([*names, ("parameters", self.parameters)])
+        plant.check()
+        signals = plant.states + plant.inputs + plant.outputs
+        check_known("limits", self.limits, signals, "a state, an input or an output")
+        for name, value in plant.safe_input.items():
+            low, high = self.limits_of(name)
+            if not low <= value <= high:
+                raise InputError(f"plant.safe_input.{name}: {value:g} is outside its limits. Widen them.")
+        self.log.check(system)
+        self.design.check(system)
+        self.experiment.check(system)
+        self.run.check()
+        if twin is not None:
+            check_new_names([*names, ("twin.parameters", twin.parameters)])
+            twin.check(system)
+            if twin.measured is not None:
+                plant.check_channels("twin.measured", twin.measured)
+
+
+def load_rig(source: "Rig | str | Path") -> Rig:
+    """Read and check a rig file. Raises InputError, which names the file, the key and the fix."""
+    if isinstance(source, Rig):
+        return source
+    path = Path(source)
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. `hil init NAME` writes a new rig file.") from None
+    if len(raw) > MAX_BYTES:
+        raise InputError(f"{path} is over {MAX_BYTES // 1024} kB, too large for a rig file. Is it a log?")
+    return Rig.from_text(_decode(raw, path), path)
+
+
+def _decode(raw: bytes, path: Path) -> str:
+    marked_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        return raw.decode("utf-16" if marked_utf16 else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        # An unmarked code page cannot be told from another, but comments need not be understood.
+        text = raw.decode("utf-8-sig", errors="replace")
+        for number, line in enumerate(text.splitlines(), start=1):
+            if "\ufffd" in line.partition("#")[0]:
+                raise InputError(f"{path}: line {number} is not UTF-8. Save the file as UTF-8.") from error
+        return text
+
+
+def _syntax_problem(error: tomllib.TOMLDecodeError, text: str) -> str:
+    where = re.search(r"line (\d+)", str(error))
+    line = text.split("\n")[int(where[1]) - 1].strip()[:100] if where else ""
+    if re.search("[“”‘’]", line):
+        fix = 'Replace the curly quotes with plain ones (").'
+    elif "\\" in line:
+        fix = "Put text that holds a backslash in 'single quotes'."
+    else:
+        fix = "Text needs quotes, numbers a decimal point, and a { table } must stay on one line."
+    return f"not valid TOML: {error}{f': {line!r}' if line else ''}. {fix}"
