@@ -1,0 +1,1 @@
+"""A control law as dependency-free C99."""

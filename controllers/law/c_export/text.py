@@ -1,0 +1,122 @@
+"""Users' names, numbers and formulas as C. Nothing that they typed reaches the compiler unfiltered."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping
+from typing import Literal
+
+import numpy as np
+
+from controllers.errors import InputError
+from controllers.expressions import FUNCTIONS, Expression
+
+Precision = Literal["float", "double"]
+
+_MAX_IDENTIFIER = 32
+_MAX_COMMENT = 80
+_MAX_WHOLE_POWER = 16
+
+# What `formula` may call besides <math.h>, by name.
+_HELPERS = {
+    "hil_whole_power": """\
+static inline {real} hil_whole_power({real} base, int exponent) {{
+    {real} product = base;
+    while (--exponent > 0) product *= base;
+    return product;
+}}
+""",
+    "hil_sign": """\
+static inline {real} hil_sign({real} value) {{ return ({real})((value > 0) - (value < 0)); }}
+""",
+}
+
+
+def _spelled(text: str) -> str:
+    """Greek letters by name and other letters without their accents."""
+    pieces = []
+    for character in unicodedata.normalize("NFKD", text):
+        words = unicodedata.name(character, "").split()
+        if words[:1] == ["GREEK"]:
+            pieces.append(words[-1].capitalize() if "CAPITAL" in words else words[-1].lower())
+        elif not unicodedata.combining(character):
+            pieces.append(character)
+    return "".join(pieces)
+
+
+def identifiers(prefix: str, names: Iterable[str]) -> list[str]:
+    """A distinct C identifier for each name. `prefix` keeps them clear of keywords and macros."""
+    chosen: list[str] = []
+    for name in names:
+        stem = prefix + re.sub(r"[^A-Za-z0-9]+", "_", _spelled(name)).strip("_")[:_MAX_IDENTIFIER]
+        identifier, count = stem, 1
+        while identifier in chosen:
+            count += 1
+            identifier = f"{stem}_{count}"
+        chosen.append(identifier)
+    return chosen
+
+
+def remark(text: str) -> str:
+    """`text` for the inside of a comment, which it can neither end, nest nor splice to the next line."""
+    plain = re.sub(r"[^A-Za-z0-9 _.,:=+*/^()\[\]-]", "_", _spelled(" ".join(text.split())))
+    plain = re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)", " ", plain)
+    return plain if len(plain) <= _MAX_COMMENT else plain[: _MAX_COMMENT - 3] + "..."
+
+
+def string(text: str) -> str:
+    """A string literal of the UTF-8 bytes of `text`. Octal escapes cannot run into the next character."""
+    escaped = re.sub(rb"[^A-Za-z0-9_]", lambda match: b"\\%03o" % match[0][0], text.encode())
+    return f'"{escaped.decode()}"'
+
+
+def rounded(value: float, precision: Precision) -> float:
+    """`value` as C will hold it. Raises InputError if it does not fit."""
+    if precision == "double":
+        return float(value)
+    if math.isfinite(value) and abs(value) > float(np.finfo(np.float32).max):
+        raise InputError(f"{value:g} is too large for a 32-bit float. Choose units that make it smaller.")
+    return float(np.float32(value))
+
+
+def number(value: float, precision: Precision) -> str:
+    """The shortest literal that reads back as `rounded(value, precision)`."""
+    value = rounded(value, precision)
+    if math.isinf(value):
+        return "INFINITY" if value > 0 else "-INFINITY"
+    return repr(value) if precision == "double" else f"{np.float32(value)!s}f"
+
+
+def initialiser(values: Iterable[float], precision: Precision) -> str:
+    return "{" + ", ".join(number(value, precision) for value in values) + "}"
+
+
+def formula(expression: Expression, slots: Mapping[str, str], precision: Precision) -> str:
+    """A C expression in which each variable is replaced by its entry of `slots`. It needs `helpers`."""
+    suffix = "f" if precision == "float" else ""
+    powers = range(-_MAX_WHOLE_POWER, _MAX_WHOLE_POWER + 1)
+    whole = {number(power, precision): power for power in powers if power}
+
+    def apply(operation: str, *operands: str) -> str:
+        if operation == "neg":
+            return f"(- {operands[0]})"
+        if operation == "sign":
+            return f"hil_sign({operands[0]})"
+        if operation in FUNCTIONS:
+            return f"{'fabs' if operation == 'abs' else operation}{suffix}({operands[0]})"
+        left, right = operands
+        if operation != "**":
+            return f"({left} {operation} {right})"
+        if right not in whole:
+            return f"pow{suffix}({left}, {right})"
+        product = f"hil_whole_power({left}, {abs(whole[right])})"  # pow costs an AVR 5,000 cycles
+        return product if whole[right] > 0 else f"(1 / {product})"
+
+    return expression.fold(lambda value: number(value, precision), slots.__getitem__, apply)
+
+
+def helpers(code: str, precision: Precision) -> str:
+    """The definitions that the formulas in `code` need."""
+    return "".join(
+        source.format(real=precision) + "\n" for name, source in _HELPERS.items() if f"{name}(" in code
+    )
