@@ -31,6 +31,8 @@ class PlantInfo:
     has_derivative: bool = False
     lock_step: bool = False
     """It waits for each command and applies it at once, instead of at its next tick."""
+    safe_input: tuple[float, ...] = ()
+    """What it puts out while disarmed, in the order of `inputs`. Empty if it does not say."""
 
     @property
     def sample_size(self) -> int:

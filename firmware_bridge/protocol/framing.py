@@ -1,0 +1,56 @@
+"""Messages on a byte stream: COBS around the payload and its CRC, ended by a zero byte."""
+
+import binascii
+
+from cobs import cobs
+
+from firmware_bridge.protocol.messages import MAX_MESSAGE_BYTES
+
+CRC_BYTES = 2
+DELIMITER = b"\0"
+
+
+def frame_bytes(payload_bytes: int) -> int:
+    """The most that a payload of this size takes on the wire, delimiter included."""
+    stuffed = payload_bytes + CRC_BYTES
+    return stuffed + stuffed // 254 + 2
+
+
+MAX_FRAME_BYTES = frame_bytes(MAX_MESSAGE_BYTES)
+
+
+def crc16(payload: bytes) -> int:
+    """CRC-16/CCITT-FALSE: polynomial 0x1021, starting from 0xFFFF, not reflected."""
+    return binascii.crc_hqx(payload, 0xFFFF)
+
+
+def frame(payload: bytes) -> bytes:
+    return cobs.encode(payload + crc16(payload).to_bytes(CRC_BYTES, "little")) + DELIMITER
+
+
+class Deframer:
+    """Finds payloads in a stream, however it is cut up. Its memory is bounded whatever arrives."""
+
+    def __init__(self) -> None:
+        self.corrupt = 0
+        """How many frames were dropped."""
+        self._unfinished = b""
+
+    def feed(self, received: bytes) -> list[bytes]:
+        *frames, unfinished = (self._unfinished + received).split(DELIMITER)
+        self._unfinished = unfinished[:MAX_FRAME_BYTES]  # enough to know that it is too long
+        payloads = [_unwrap(stuffed) for stuffed in frames if stuffed]
+        self.corrupt += payloads.count(b"")
+        return [payload for payload in payloads if payload]
+
+
+def _unwrap(stuffed: bytes) -> bytes:
+    """The payload, or nothing if the frame is damaged."""
+    if len(stuffed) >= MAX_FRAME_BYTES:
+        return b""
+    try:
+        plain = cobs.decode(stuffed)
+    except cobs.DecodeError:
+        return b""
+    payload, crc = plain[:-CRC_BYTES], int.from_bytes(plain[-CRC_BYTES:], "little")
+    return payload if crc16(payload) == crc and len(payload) <= MAX_MESSAGE_BYTES else b""
