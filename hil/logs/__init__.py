@@ -1,0 +1,1 @@
+"""Logs: writing our own, and reading those of any tool."""
