@@ -1,0 +1,1 @@
+"""A controller with its certificate: the file, the solver-free checks, and what they imply."""

@@ -1,0 +1,1 @@
+"""The dictionary Q(x): rigorous bounds on its Jacobian over a region."""
