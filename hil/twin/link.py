@@ -1,0 +1,49 @@
+"""The twin behind the link interface."""
+
+import ctypes
+import os
+import sys
+
+from firmware_bridge.links.base import Driver, Link, PlantInfo
+from hil.rig import Rig
+from hil.twin import pacing, physics
+from hil.twin.model import Twin
+
+SPIN_S = 200e-6  # covers the usual delay of a wake-up
+
+
+class TwinLink(Link):
+    """A twin in this process, in real time or, if `fast` or the rig file says so, as fast as it can."""
+
+    def __init__(self, rig: Rig, *, fast: bool = False, seed: int | None = None) -> None:
+        self.twin = Twin(rig, seed)
+        self.paced = not fast and rig.twin is not None and rig.twin.realtime
+        record = self.twin.record
+        record["read_now"] = physics.read.address
+        record["period_ns"], record["spin_ns"] = 1e9 / rig.plant.rate_hz, SPIN_S * 1e9
+        self.disarm()
+
+    def open(self) -> PlantInfo:
+        return self.twin.info
+
+    def driver(self) -> Driver:
+        if not self.paced:
+            return Driver(physics.read.address, physics.write.address, self.twin.address)
+        if sys.platform == "linux" and os.environ.get("HIL_PORTABLE") != "1":
+            read = pacing.compiled_read().address
+        else:
+            self._callback = pacing.portable_read(self.twin.record)
+            read = ctypes.cast(self._callback, ctypes.c_void_p).value
+        return Driver(read, physics.write.address, self.twin.address)
+
+    def arm(self) -> None:
+        self.twin.record["armed"] = True
+
+    def disarm(self) -> None:
+        self.twin.record["armed"] = False
+
+    def close(self) -> None:
+        self.disarm()
+
+    def explain(self, status: int) -> str:
+        return f"the twin failed with status {status}."

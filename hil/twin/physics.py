@@ -1,0 +1,134 @@
+"""The twin's compiled core: sensors, dead time, saturation and RK4, around generated equations."""
+
+import math
+from typing import Any
+
+import numba
+import numpy as np
+
+from firmware_bridge.intrinsics import call, call_for_double, view
+from firmware_bridge.links.base import HEADER, LATENESS_S, MISSED, OK, TICK, TIME_S
+from hil.rig.plant_section import MAX_INPUTS, MAX_OUTPUTS, MAX_STATES
+from hil.rig.twin_section import MAX_SINUSOIDS
+
+_ADDRESSES = ("dynamics", "outputs", "next_uniform", "random_state", "delay_line", "put_back")
+_COUNTS = (
+    "states",
+    "inputs",
+    "channels",
+    "waves",
+    "substeps",
+    "delay_ticks",
+    "steps",
+    "armed",
+    "sends_slope",
+)
+_BY_STATE = ("initial", "bias", "slope_noise", "stage", "slope", "slope_sum")
+_BY_INPUT = ("low", "high", "safe", "acting")
+_CHANNELS = MAX_STATES + MAX_OUTPUTS
+TWIN = np.dtype(
+    [(name, np.int64) for name in (*_ADDRESSES, *_COUNTS)]
+    + [(name, np.float64) for name in ("rate_hz", "delay_fraction")]
+    + [(name, np.int64) for name in ("read_now", "start_ns", "slot", "skipped", "spin_ns")]  # see pacing
+    + [("period_ns", np.float64), ("timespec", np.int64, 2)]
+    + [(name, np.float64, MAX_STATES) for name in _BY_STATE]
+    + [(name, np.float64, MAX_INPUTS) for name in _BY_INPUT]
+    + [(name, np.float64, _CHANNELS) for name in ("x", "noise", "resolution")]  # x: states, then outputs
+    + [(name, np.int64, _CHANNELS) for name in ("signal_of", "wraps")]
+    + [("wave_state", np.int64, MAX_SINUSOIDS)]
+    + [(name, np.float64, MAX_SINUSOIDS) for name in ("wave_amplitude", "wave_rad_s", "wave_phase_rad")]
+)
+
+_compiled = numba.njit(cache=True, error_model="numpy", _nrt=False)
+
+
+@_compiled
+def _normal(twin: Any) -> float:
+    # numba's own generator belongs to a thread, so a seed would not follow the twin into the loop.
+    radius = math.sqrt(-2.0 * math.log(1.0 - call_for_double(twin.next_uniform, (twin.random_state,))))
+    return radius * math.cos(2.0 * math.pi * call_for_double(twin.next_uniform, (twin.random_state,)))
+
+
+@_compiled
+def _slope(twin: Any, x: Any, t_s: float) -> None:
+    call(twin.dynamics, (x.ctypes.data, twin.acting.ctypes.data, t_s, twin.slope.ctypes.data))
+    for i in range(twin.states):
+        twin.slope[i] += twin.bias[i]
+    for k in range(twin.waves):
+        angle_rad = twin.wave_rad_s[k] * t_s + twin.wave_phase_rad[k]
+        twin.slope[twin.wave_state[k]] += twin.wave_amplitude[k] * math.sin(angle_rad)
+
+
+@_compiled
+def _integrate(twin: Any, start_s: float, span_s: float) -> None:
+    h_s = span_s / twin.substeps
+    for substep in range(twin.substeps):
+        for i in range(twin.states):
+            twin.stage[i] = twin.x[i]
+            twin.slope_sum[i] = 0.0
+        for at, weight, reach in ((0.0, 1.0, 0.5), (0.5, 2.0, 0.5), (0.5, 2.0, 1.0), (1.0, 1.0, 0.0)):
+            _slope(twin, twin.stage, start_s + (substep + at) * h_s)
+            for i in range(twin.states):
+                twin.slope_sum[i] += weight * twin.slope[i]
+                twin.stage[i] = twin.x[i] + reach * h_s * twin.slope[i]
+        for i in range(twin.states):
+            twin.x[i] += h_s / 6.0 * twin.slope_sum[i]
+
+
+@numba.cfunc("int32(intp, CPointer(float64))", cache=True, error_model="numpy", _nrt=False)
+def read(context: int, sample: Any) -> int:
+    """A driver's `read` that does not wait."""
+    twin = view(context, 1, TWIN)[0]
+    put_back = view(twin.put_back, 1, np.int64)
+    if put_back[0]:
+        put_back[0] = 0
+        for i in range(twin.states):
+            twin.x[i] = twin.initial[i]
+    call(twin.outputs, (twin.x.ctypes.data,))
+    sample[TIME_S] = twin.steps / twin.rate_hz
+    sample[TICK] = twin.steps
+    sample[LATENESS_S] = 0.0
+    sample[MISSED] = 0.0
+    for channel in range(twin.channels):
+        value = twin.x[twin.signal_of[channel]]
+        if twin.noise[channel] > 0.0:
+            value += twin.noise[channel] * _normal(twin)
+        if twin.resolution[channel] > 0.0:
+            value = np.rint(value / twin.resolution[channel]) * twin.resolution[channel]
+        if twin.wraps[channel]:
+            value -= 2.0 * math.pi * np.rint(value / (2.0 * math.pi))
+        sample[HEADER + channel] = value
+    return OK
+
+
+@numba.cfunc("int32(intp, CPointer(float64), CPointer(float64))", cache=True, error_model="numpy", _nrt=False)
+def write(context: int, u: Any, sample: Any) -> int:
+    """A driver's `write`: hold the input for one period."""
+    twin = view(context, 1, TWIN)[0]
+    slots = twin.delay_ticks + 2
+    line = view(twin.delay_line, slots * twin.inputs, np.float64)
+    newest = twin.steps % slots * twin.inputs
+    due, overdue = (twin.steps + 2) % slots * twin.inputs, (twin.steps + 1) % slots * twin.inputs
+    for j in range(twin.inputs):
+        line[newest + j] = min(max(u[j] if twin.armed else twin.safe[j], twin.low[j]), twin.high[j])
+        sample[HEADER + 2 * twin.channels + j] = line[due + j]
+        twin.acting[j] = line[(overdue if twin.delay_fraction > 0.0 else due) + j]
+
+    t_s = twin.steps / twin.rate_hz
+    _slope(twin, twin.x, t_s)
+    for channel in range(twin.channels):
+        signal, slope = twin.signal_of[channel], math.nan
+        if twin.sends_slope and signal < twin.states:
+            slope = twin.slope[signal]
+            if twin.slope_noise[signal] > 0.0:
+                slope += twin.slope_noise[signal] * _normal(twin)
+        sample[HEADER + twin.channels + channel] = slope
+
+    early_s = twin.delay_fraction / twin.rate_hz
+    if early_s > 0.0:
+        _integrate(twin, t_s, early_s)
+        for j in range(twin.inputs):
+            twin.acting[j] = line[due + j]
+    _integrate(twin, t_s + early_s, 1.0 / twin.rate_hz - early_s)
+    twin.steps += 1
+    return OK
