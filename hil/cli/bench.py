@@ -1,3 +1,105 @@
+"""The verbs that run the loop: acquire, run and latency."""
+
+from pathlib import Path
+from typing import Annotated
+
 import typer
 
+from hil.cli.common import (
+    ControllerArgument,
+    FastOption,
+    ForceOption,
+    JsonOption,
+    LinkOption,
+    RigArgument,
+    parse_references,
+    show,
+)
+from hil.cli.progress import progress_bar
+
 app = typer.Typer()
+
+LogOption = Annotated[Path, typer.Option("-o", "--output", metavar="LOG", help="The log to write (Arrow).")]
+
+
+@app.command()
+def acquire(
+    rig: RigArgument,
+    log: LogOption,
+    link: LinkOption = None,
+    controller: Annotated[
+        Path | None, typer.Option("--controller", metavar="CTRL", help="Excite on top of this controller.")
+    ] = None,
+    duration_s: Annotated[
+        float | None, typer.Option("--duration", metavar="S", help="Instead of the rig file's duration.")
+    ] = None,
+    seed: Annotated[int | None, typer.Option(help="Instead of the rig file's seeds.")] = None,
+    fast: FastOption = False,
+    force: ForceOption = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Excite the plant and log (t, x, u, dx/dt)."""
+    from hil import acquisition
+
+    with progress_bar("acquiring") as progress:
+        result = acquisition.acquire(
+            rig,
+            log,
+            link=link,
+            controller=controller,
+            duration_s=duration_s,
+            seed=seed,
+            fast=fast,
+            overwrite=force,
+            progress=progress,
+        )
+    show(result, as_json)
+
+
+@app.command()
+def run(
+    rig: RigArgument,
+    controller: ControllerArgument,
+    log: LogOption,
+    link: LinkOption = None,
+    duration_s: Annotated[
+        float | None, typer.Option("--duration", metavar="S", help="Seconds to run. Default: until Ctrl-C.")
+    ] = None,
+    references: Annotated[
+        list[str] | None,
+        typer.Option("--reference", metavar="NAME=VALUE", help="Instead of the controller's reference."),
+    ] = None,
+    fast: FastOption = False,
+    force: ForceOption = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Run a controller in the fixed-rate loop."""
+    from hil import control
+
+    with progress_bar("running") as progress:
+        result = control.run(
+            rig,
+            controller,
+            log,
+            link=link,
+            duration_s=duration_s,
+            references=parse_references(references or []),
+            fast=fast,
+            overwrite=force,
+            progress=progress,
+        )
+    show(result, as_json)
+
+
+@app.command()
+def latency(
+    rate_hz: Annotated[float, typer.Option("--rate-hz", metavar="R", help="The loop rate to try.")] = 1000.0,
+    duration_s: Annotated[float, typer.Option("--duration", metavar="S", help="Seconds to measure.")] = 5.0,
+    as_json: JsonOption = False,
+) -> None:
+    """Measure how punctually this machine ticks."""
+    from hil import timing
+
+    with progress_bar("measuring") as progress:
+        result = timing.latency(rate_hz, duration_s, progress=progress)
+    show(result, as_json)

@@ -8,9 +8,12 @@ from typing import Annotated, Any, Protocol
 
 import typer
 
+from hil.errors import InputError
+
 RigArgument = Annotated[Path, typer.Argument(metavar="RIG", help="The rig file (TOML).")]
 ControllerArgument = Annotated[Path, typer.Argument(metavar="CTRL", help="The controller file (JSON).")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")]
+FastOption = Annotated[bool, typer.Option("--fast", help="Run a twin as fast as it can, not in real time.")]
 ForceOption = Annotated[bool, typer.Option("--force", help="Replace the output if it exists.")]
 LinkOption = Annotated[
     str | None,
@@ -56,3 +59,17 @@ def show(result: Result, as_json: bool) -> None:
 def tell(message: str) -> None:
     """Say something along the way, on standard error."""
     print(message, file=sys.stderr, flush=True)
+
+
+def parse_references(assignments: list[str]) -> dict[str, float]:
+    """["theta=0.4"] as {"theta": 0.4}."""
+    references = {}
+    for assignment in assignments:
+        name, _, value = assignment.rpartition("=")
+        try:
+            references[name.strip()] = float(value)
+        except ValueError:
+            name = ""
+        if not name.strip():
+            raise InputError(f"{assignment!r} is not a reference. Write NAME=NUMBER, as in theta=0.4.")
+    return references

@@ -1,0 +1,93 @@
+"""`hil run`: a certified controller in the fixed-rate loop."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from controllers.certificate.controller import Controller
+from hil.connect import make_link
+from hil.errors import InputError
+from hil.files import refuse_existing
+from hil.loop.admission import admit, check_controller, limit_conflicts, schedule_for
+from hil.loop.foreground import LoopRecord, Progress, check_duration, run_to_end
+from hil.loop.program import Program
+from hil.loop.session import Session
+from hil.rig import Rig, load_rig
+
+__all__ = ["RunResult", "run"]
+
+
+@dataclass(frozen=True)
+class RunResult:
+    """Errors are output minus reference: at the last driven tick, and as RMS over the last second."""
+
+    loop: LoopRecord
+    tracking_error: dict[str, float]
+    tracking_rms: dict[str, float]
+    final_state: dict[str, float]
+    warnings: tuple[str, ...]
+
+    def summary(self) -> str:
+        lines = [
+            f"Tracking error of {name}: {error:+.3g} at the end, {self.tracking_rms[name]:.3g} RMS over the "
+            "last second."
+            for name, error in self.tracking_error.items()
+        ]
+        if self.final_state:
+            lines.append(f"Final state: {', '.join(f'{x} = {v:.6g}' for x, v in self.final_state.items())}.")
+        return "\n".join([*lines, *(f"Warning: {text}" for text in self.warnings), self.loop.summary()])
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            **self.loop.to_json(),
+            "tracking_error": self.tracking_error,
+            "tracking_rms": self.tracking_rms,
+            "final_state": self.final_state,
+            "warnings": list(self.warnings),
+        }
+
+
+def run(
+    rig: Rig | str | Path,
+    controller: Controller | str | Path,
+    log: str | Path,
+    *,
+    link: str | None = None,
+    duration_s: float | None = None,
+    references: Mapping[str, float] | None = None,
+    fast: bool = False,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+) -> RunResult:
+    """Check the certificate, then run u = +K Z + offset on the plant and log every tick.
+
+    It runs for `duration_s`, or until Ctrl-C or SIGTERM. `link` and `references` override the rig file and
+    the controller; `fast` lets a twin run as fast as it can. The plant is left on its safe input whatever
+    happens. Raises InputError, NoCertificate, LinkError or SafetyTrip.
+    """
+    rig, controller, path = load_rig(rig), Controller.load(controller), Path(log)
+    check_duration(duration_s)
+    refuse_existing(path, overwrite)
+    check_controller(rig, controller)
+    schedule = schedule_for(rig, controller, references)
+    address = link or rig.plant.link
+    with Session(rig, make_link(rig, address, fast=fast)) as session:
+        if duration_s is None and not session.paced:
+            raise InputError(
+                "a twin that runs as fast as it can would soon fill the disk. Give a --duration."
+            )
+        event = {"kind": "start", "message": "run", "controller": controller.to_json()}
+        program = Program(admit(session, controller), event, duration_s=duration_s, schedule=schedule)
+        seed = rig.twin.seed if rig.twin and address == "twin" else None
+        loop = run_to_end(
+            session, program, path, link=address, seed=seed, overwrite=overwrite, progress=progress
+        )
+    last = session.latest.columns if session.latest else {}
+    return RunResult(
+        loop,
+        session.tracking.final,
+        session.tracking.rms,
+        {name: float(last[name][-1]) for name in rig.plant.states if name in last},
+        tuple(limit_conflicts(rig, controller)),
+    )

@@ -1,0 +1,109 @@
+"""Writing a log: an Arrow IPC stream that is whole up to its last batch, whatever ends the process."""
+
+import contextlib
+import json
+import os
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from hil.files import refuse_existing
+from hil.rig import Rig
+
+FORMAT_VERSION = 1
+
+
+def log_metadata(rig: Rig, link: str, seed: int | None, estimated: Sequence[str]) -> dict[str, str]:
+    """What a log says of its origin. `estimated` are the states whose columns are not measurements."""
+    plant = rig.plant
+    return {
+        "format_version": str(FORMAT_VERSION),
+        "rig": rig.text,
+        "seed": "" if seed is None else str(seed),
+        "link": link,
+        "rate_hz": repr(plant.rate_hz),
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        "states": json.dumps(plant.states),
+        "inputs": json.dumps(plant.inputs),
+        "outputs": json.dumps(plant.outputs),
+        "estimated_states": json.dumps(list(estimated)),
+    }
+
+
+class LogWriter:
+    """One log file. Each `write` reaches the operating system at once, and raises OSError if it cannot."""
+
+    def __init__(
+        self, path: Path, columns: Sequence[str], metadata: Mapping[str, str], *, overwrite: bool = False
+    ) -> None:
+        refuse_existing(path, overwrite)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        self.path, self.columns = path, tuple(columns)
+        self.size_bytes = 0
+        self._schema = pa.schema([(name, pa.float64()) for name in columns], metadata=dict(metadata))
+        self._file = path.open("wb" if overwrite else "xb", buffering=0)
+        self._pending = _Pending()
+        self._stream = pa.ipc.new_stream(self._pending, self._schema)
+        try:
+            self.write(None)  # a full disk shows here, before anything is armed
+        except OSError:
+            self._file.close()
+            raise
+
+    def write(
+        self, columns: Mapping[str, NDArray[np.float64]] | None, events: Sequence[Mapping[str, Any]] = ()
+    ) -> None:
+        """Append a batch of rows (or none) and the events that go with it."""
+        arrays = [np.empty(0) if columns is None else columns[name] for name in self.columns]
+        batch = pa.RecordBatch.from_arrays([_wrap(values) for values in arrays], schema=self._schema)
+        self._stream.write_batch(batch, custom_metadata={"events": json.dumps(events)} if events else None)
+        self._flush()
+
+    def close(self) -> None:
+        """End the stream. A log needs no end marker, so a full disk is no error here."""
+        if not self._file.closed:
+            with self._file, contextlib.suppress(OSError):
+                self._stream.close()
+                self._flush()
+                os.fsync(self._file.fileno())
+
+    def _flush(self) -> None:
+        # One system call a batch, so that a killed process leaves no half of one.
+        data = memoryview(self._pending.take())
+        size_bytes = len(data)
+        try:
+            while data:
+                data = data[self._file.write(data) :]
+        except OSError as error:
+            with contextlib.suppress(OSError):  # cut the part that fitted, which other readers would trip on
+                self._file.truncate(self.size_bytes)
+                self._file.seek(self.size_bytes)
+            raise OSError(error.errno, error.strerror, str(self.path)) from None
+        self.size_bytes += size_bytes
+
+
+def _wrap(values: NDArray[np.float64]) -> pa.Array:
+    # pa.array would import pandas where it is installed, which takes a third of a second.
+    buffer = pa.py_buffer(np.ascontiguousarray(values, dtype=np.float64))
+    return pa.Array.from_buffers(pa.float64(), len(values), [None, buffer])
+
+
+class _Pending:
+    """The file that pyarrow sees: it gathers the many small writes of a batch."""
+
+    closed = False
+
+    def __init__(self) -> None:
+        self._pieces: list[bytes] = []
+
+    def write(self, piece: bytes) -> None:
+        self._pieces.append(piece)
+
+    def take(self) -> bytes:
+        pieces, self._pieces = self._pieces, []
+        return b"".join(pieces)

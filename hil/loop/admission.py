@@ -1,0 +1,66 @@
+"""What a controller must pass before it may drive a rig."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+
+from controllers.certificate.check import verify
+from controllers.certificate.controller import Controller
+from controllers.certificate.sampled import require_sampled
+from controllers.law.compiled import CompiledLaw
+from hil.errors import InputError
+from hil.loop.program import pack_schedule
+from hil.loop.session import Session
+from hil.rig import Rig
+
+
+def check_controller(rig: Rig, controller: Controller) -> None:
+    """Raise unless the controller was made for these signals and its certificate holds. Needs no plant."""
+    for kind in ("states", "inputs", "outputs"):
+        ours, theirs = getattr(rig.plant, kind), getattr(controller.system, kind)
+        if ours != theirs:
+            raise InputError(
+                f"the controller's {kind} are {list(theirs)}, but {rig.path} has {list(ours)}. "
+                "Use the rig file that it was made for, or run `hil synth` again."
+            )
+    verify(controller)
+
+
+def admit(session: Session, controller: Controller) -> CompiledLaw:
+    """The compiled law of a checked controller, if it is stable at this link's rate, delay and sensors."""
+    rig, plant = session.rig, controller.plant
+    for name in session.estimated:
+        if controller.system.derivative_of.get(name) != rig.plant.derivative_of[name]:
+            raise InputError(
+                f"the plant does not send {name!r}, and the controller was not made to estimate it. "
+                f"Run `hil synth` again with {rig.path}."
+            )
+    # A dead time stated in the rig file counts even where the controller's logs showed less.
+    stated_s = (rig.plant.dead_time_s or 0.0) - (plant.dead_time_s - plant.command_lag_s)
+    delay_s = max(session.link_delay_s, stated_s)
+    require_sampled(controller, rate_hz=rig.plant.rate_hz, link_delay_s=delay_s, estimated=session.estimated)
+    return session.compile(controller.law_spec())
+
+
+def limit_conflicts(rig: Rig, controller: Controller) -> list[str]:
+    """Where the rig allows less than the controller was designed with."""
+    conflicts = []
+    for name, (low, high) in rig.limits.items():
+        designed = controller.system.limits.get(name)
+        if designed is not None and (low > designed[0] or high < designed[1]):
+            conflicts.append(
+                f"the controller was designed with {name} in [{designed[0]:g}, {designed[1]:g}], "
+                f"but {rig.path} allows only [{low:g}, {high:g}]."
+            )
+        if not low <= controller.track.get(name, low) <= high:
+            conflicts.append(f"the reference {name} = {controller.track[name]:g} is outside its limits.")
+    return conflicts
+
+
+def schedule_for(
+    rig: Rig, controller: Controller, references: Mapping[str, float] | None = None
+) -> NDArray[np.float64]:
+    """The rig file's schedule, with `references` held constant in place of their own."""
+    steps = rig.run.schedule | {name: ((0.0, value),) for name, value in (references or {}).items()}
+    return pack_schedule(controller.law_spec(), steps, rig.run.repeat_s)

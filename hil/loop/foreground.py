@@ -1,0 +1,116 @@
+"""Running one program to its end, with every signal that would end the process turned into a safe stop."""
+
+import contextlib
+import math
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hil.errors import InputError
+from hil.logs.writer import LogWriter, log_metadata
+from hil.loop.program import Program
+from hil.loop.realtime import Privileges
+from hil.loop.session import Session, Sink
+from hil.loop.statistics import Timing
+
+# Ctrl-Z is among them: a suspended host would leave a plant with no watchdog driven.
+_STOPPING = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGTSTP", "SIGBREAK")
+
+Progress = Callable[[float, float | None], None]
+"""Told the seconds done and the seconds planned, about ten times a second."""
+
+
+@dataclass(frozen=True)
+class LoopRecord:
+    """How the loop went."""
+
+    log: Path | None
+    ended: str
+    timing: Timing
+    overflowed: int
+    privileges: Privileges
+    paced: bool
+
+    def summary(self) -> str:
+        lines = [] if self.ended == "finished" else [f"Ended early: {self.ended}. The safe input is applied."]
+        if self.paced:
+            lines.append(f"Timing: {self.timing.summary()} ({self.privileges.summary()}).")
+        else:
+            lines.append(f"Timing: {self.timing.ticks} ticks, as fast as the twin could run.")
+        if self.overflowed:
+            lines.append(f"Warning: {self.overflowed} rows were lost because the disk fell behind.")
+        return "\n".join([*lines, f"Log: {self.log}"] if self.log else lines)
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "log": self.log and str(self.log),
+            "ended": self.ended,
+            **self.timing.to_json(),
+            "overflowed": self.overflowed,
+            "privileges": vars(self.privileges),
+        }
+
+
+def check_duration(duration_s: float | None) -> None:
+    if duration_s is not None and not 0 < duration_s < math.inf:
+        raise InputError(f"the duration must be a positive number of seconds, not {duration_s:g}.")
+
+
+@contextlib.contextmanager
+def stopping_on_signals(stop: Callable[[str], None]) -> Iterator[None]:
+    """Within the block those signals call `stop` with a message. Only the main thread can arrange that."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def handle(number: int, _: object) -> None:
+        stop(f"stopped by {signal.Signals(number).name}")
+
+    numbers = [getattr(signal, name) for name in _STOPPING if hasattr(signal, name)]
+    # nohup asks to outlive the terminal. A shell ignores SIGINT for background jobs without being asked.
+    numbers = [n for n in numbers if n.name != "SIGHUP" or signal.getsignal(n) != signal.SIG_IGN]
+    before = {number: signal.signal(number, handle) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+
+def every_row(writer: LogWriter) -> Sink:
+    """A sink that writes all that it gets."""
+    return lambda rows, events: writer.write(rows and rows.columns, events)
+
+
+def run_to_end(
+    session: Session,
+    program: Program,
+    log: Path,
+    *,
+    link: str,
+    seed: int | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+    sink_for: Callable[[LogWriter], Sink] = every_row,
+) -> LoopRecord:
+    """Drive with `program` until it ends, and close the session. Raises a trip or a fault."""
+    metadata = log_metadata(session.rig, link, seed, session.estimated)
+    writer = LogWriter(log, session.column_names(program), metadata, overwrite=overwrite)
+    session.sinks.append(sink_for(writer))
+    with stopping_on_signals(session.stop), contextlib.closing(writer), session:
+        session.begin(program)
+        while not session.wait(0.1):
+            if progress and session.latest:
+                progress(float(session.latest.columns["t"][-1]), program.duration_s)
+    ending = session.ending
+    assert ending is not None
+    if ending.error:
+        raise ending.error
+    if progress and program.duration_s and ending.kind == "finished":
+        progress(program.duration_s, program.duration_s)
+    return LoopRecord(
+        log, ending.message, session.timing, session.overflowed, session.privileges, session.paced
+    )

@@ -1,0 +1,342 @@
+"""A link, the thread that ticks over it, and the thread that empties the ring into the log."""
+
+import collections
+import contextlib
+import threading
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+from controllers.law.compiled import CompiledLaw
+from controllers.law.spec import Law
+from firmware_bridge.links.base import Link
+from hil.connect import check_plant
+from hil.errors import InputError, LinkError, SafetyTrip
+from hil.loop import tick
+from hil.loop.bench import Rows, build_bench, name_rows
+from hil.loop.program import Program, Steps, constant_law, pack_schedule
+from hil.loop.realtime import Privileges, punctual
+from hil.loop.statistics import Timing, Tracking
+from hil.rig import Rig
+from hil.twin.link import TwinLink
+
+DRAIN_PERIOD_S = 0.05
+POLL_S = 0.001
+
+Event = dict[str, Any]
+Sink = Callable[[Rows | None, Sequence[Event]], None]
+"""Gets each piece of the log, on the log's thread. If it raises, the plant is stopped."""
+
+
+@dataclass(frozen=True)
+class Ending:
+    """Why driving ended. `error` is what to raise, unless it was asked for."""
+
+    kind: str
+    message: str
+    error: BaseException | None = None
+
+
+class Session:
+    """Opens `link`, and leaves the plant disarmed however the `with` block around it ends.
+
+    Build programs from `compile`, then `begin`. With `persist` the loop goes on watching the plant once a
+    program has ended, and can `start` another; without, it ends there. A stop or a trip is latched.
+    """
+
+    def __init__(self, rig: Rig, link: Link, *, persist: bool = False) -> None:
+        self.rig, self._link, self._persist = rig, link, persist
+        twin_link = link if isinstance(link, TwinLink) else None
+        self.paced = twin_link is None or twin_link.paced
+        try:
+            self.info = link.open()
+            check_plant(rig, self.info)
+            self._bench = build_bench(
+                rig,
+                self.info,
+                link.driver(),
+                patient=not self.paced,
+                put_back=twin_link.twin.put_back if twin_link else None,
+            )
+            tick.run_ticks.compile((numba.typeof(self._bench),))
+        except BaseException:
+            link.close()
+            raise
+        self.estimated = tuple(name for name in rig.plant.states if name not in self.info.channels)
+        self.link_delay_s = 0.0 if self.info.lock_step else 1 / rig.plant.rate_hz
+        self.sinks: list[Sink] = []
+        self.timing = Timing()
+        self.tracking = Tracking(max(round(rig.plant.rate_hz), 1))
+        self.latest: Rows | None = None
+        self.ending: Ending | None = None
+        self.privileges = Privileges()
+
+        self._flags, self._state = self._bench.flags, self._bench.state[0]
+        self._programs: dict[int, Program] = {}
+        self._schedule: NDArray[np.float64] | None = None
+        self._events: collections.deque[Event] = collections.deque()
+        self._commanding = threading.Lock()
+        self._drain_now = threading.Event()
+        self._stop_message = "stopped"
+        self._overflow_told = 0
+        self._ticking = False
+        self._loop_thread = threading.Thread(target=self._tick_until_done, name="hil-loop", daemon=True)
+        self._log_thread = threading.Thread(target=self._drain_until_done, name="hil-log", daemon=True)
+
+    def __enter__(self) -> "Session":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def compile(self, law: Law) -> CompiledLaw:
+        """`law` for this plant's limits and sensors. It may take a second, and never delays a tick."""
+        return CompiledLaw(law, self.rig.limits, self.estimated)
+
+    def column_names(self, program: Program) -> tuple[str, ...]:
+        """The columns that the log has while `program` runs."""
+        return tuple(name_rows(self.rig, self.info, program, self._bench.ring[:0].T).columns)
+
+    def begin(self, program: Program | None = None) -> None:
+        """Start the threads: driving with `program`, or else only watching."""
+        if program is None:
+            watching = self.compile(constant_law(self.rig, self.rig.safe_input))
+            program = Program(watching, {"kind": "watch", "message": "watching, disarmed"}, drive=False)
+        self._programs[program.number] = program
+        self._state["program"] = program.address
+        self._flags[tick.NEXT_PROGRAM] = program.address if program.drives else 0
+        self._ticking = True
+        self._loop_thread.start()
+        self._log_thread.start()
+
+    def start(self, program: Program) -> None:
+        """Have the tick take `program` up, arming the plant if need be. Returns once it has."""
+        with self._commanding:
+            self._programs[program.number] = program
+            self._hand_over(tick.NEXT_PROGRAM, program.address)
+            if self._state["program"] != program.address:
+                del self._programs[program.number]
+                raise SafetyTrip(f"nothing was started: {self.ending.message if self.ending else 'stopped'}")
+
+    def follow(self, steps: Steps, repeat_s: float | None = None) -> None:
+        """Replace the running program's schedule. {"x": [(0, 0.4)]} sets a reference at the next tick."""
+        with self._commanding:
+            if not self.driving:
+                raise InputError("no controller is running, so there is no reference to set.")
+            schedule = pack_schedule(self.program.law, steps, repeat_s)
+            self._hand_over(tick.NEXT_SCHEDULE, schedule.ctypes.data)
+            self._schedule = schedule  # only now is the one before it out of use
+
+    def stop(self, message: str = "stopped") -> None:
+        """Go to the safe input and stay there until `release`. It does not wait, so a signal may call it."""
+        if not self.latched:
+            self._stop_message = message
+        self._flags[tick.STOP] = 1
+
+    def release(self) -> None:
+        """Clear a latched stop or trip. Nothing moves until the next `start`."""
+        with self._commanding:
+            while self.latched and self._state["armed"] and self._ticking:
+                time.sleep(POLL_S)
+            self._flags[tick.STOP] = 0
+
+    def note(self, kind: str, message: str, **details: Any) -> None:
+        """Put an event into the log, at the time of the last tick."""
+        t_s = float(self._state["last_s"])
+        self._events.append({"t": t_s if t_s < np.inf else 0.0, "kind": kind, "message": message, **details})
+
+    def wait(self, timeout_s: float) -> bool:
+        """Whether the loop has ended and the log has all its rows."""
+        self._log_thread.join(timeout_s)
+        return not self._log_thread.is_alive()
+
+    def close(self) -> None:
+        """Stop, disarm and let go of the link."""
+        self.stop("closed")
+        self._flags[tick.QUIT] = 1
+        for thread in (self._loop_thread, self._log_thread):
+            if thread.ident is not None:
+                thread.join()
+        self._link.close()
+
+    @property
+    def program(self) -> Program:
+        """The one that the tick has now."""
+        while self._programs:  # the log's thread may retire the one that was just read
+            address = self._state["program"]
+            for program in list(self._programs.values()):
+                if program.address == address:
+                    return program
+        raise RuntimeError("the session has not begun")
+
+    @property
+    def alive(self) -> bool:
+        return self._ticking
+
+    @property
+    def driving(self) -> bool:
+        return bool(self._state["driving"])
+
+    @property
+    def latched(self) -> bool:
+        return bool(self._flags[tick.STOP])
+
+    @property
+    def overflowed(self) -> int:
+        """Rows lost because the log fell behind."""
+        return int(self._flags[tick.OVERFLOWED])
+
+    def has_excited(self, program: Program) -> bool:
+        """Whether the excitation of a program that outlasts it has run to its end."""
+        return bool(self._flags[tick.EXCITED] == program.number)
+
+    def _hand_over(self, flag: int, address: int) -> None:
+        tick.publish(self._flags, flag, address)
+        while self._flags[flag] and self._ticking:
+            time.sleep(POLL_S)
+
+    # The loop's thread.
+
+    def _tick_until_done(self) -> None:
+        try:
+            # A plant that waits for us never lets this thread sleep, and Linux throttles such a FIFO thread.
+            on_time = self.paced and (isinstance(self._link, TwinLink) or not self.info.lock_step)
+            with punctual() if on_time else contextlib.nullcontext(Privileges()) as self.privileges:
+                while self._attend(tick.run_ticks(self._bench)):
+                    pass
+        except BaseException as error:
+            self._link.disarm()
+            self._conclude(Ending("fault", str(error), error))
+        finally:
+            self._link.disarm()
+            self._ticking = False
+            self._drain_now.set()
+
+    def _attend(self, reason: int) -> bool:
+        """Do what the tick returned for. Returns whether to tick on."""
+        if reason == tick.ASKED_TO_QUIT:
+            return False
+        if reason == tick.LINK_FAULT:
+            raise LinkError(self._link.explain(int(self._state["culprit"])))
+        if reason == tick.RING_FULL:
+            self._drain_now.set()
+            time.sleep(POLL_S / 10)
+            return True
+        if reason == tick.NEEDS_ARMING and not self.latched:
+            self._link.arm()
+            self._state["armed"], self.ending = 1, None
+            return True
+        self._link.disarm()
+        if reason != tick.NEEDS_ARMING or self.ending is None:
+            self._conclude(self._ending_for(reason))
+        if self.latched:
+            self._flags[tick.NEXT_PROGRAM] = 0
+        return self._persist
+
+    def _ending_for(self, reason: int) -> Ending:
+        if reason == tick.FINISHED:
+            return Ending("finished", "finished")
+        if reason in (tick.STOPPED, tick.NEEDS_ARMING):
+            return Ending("stop", self._stop_message)
+        if reason == tick.BAD_COMMAND:
+            cause = "the law's output is not finite. A dictionary term may have left its domain"
+        else:
+            name = (self.rig.plant.states + self.rig.plant.outputs)[self._state["culprit"]]
+            low, high = self.rig.limits_of(name)
+            cause = (
+                f"{name} is NaN or infinite. Check its sensor, or whether the twin diverged"
+                if reason == tick.BAD_SAMPLE
+                else f"{name} = {self._state['value']:.6g} is outside its limits [{low:g}, {high:g}]. "
+                "Start nearer the operating point, ask for less, or widen [limits] if that is safe"
+            )
+        message = f"safety trip: {cause}. The safe input is applied."
+        return Ending("trip", message, SafetyTrip(message))
+
+    def _conclude(self, ending: Ending) -> None:
+        self.ending = ending
+        self.note(ending.kind, ending.message)
+        self._state["driving"] = self._state["ending"] = self._state["armed"] = 0
+
+    # The log's thread.
+
+    def _drain_until_done(self) -> None:
+        failure: Ending | None = None
+        last_pass = False
+        while not last_pass:
+            self._drain_now.wait(DRAIN_PERIOD_S if self.paced else POLL_S)
+            self._drain_now.clear()
+            last_pass = not self._ticking
+            try:
+                self._drain()
+            except Exception as error:
+                failure = failure or _log_failure(error)
+                self.stop(failure.message)
+                self._flags[tick.QUIT] = 1
+        self.ending = failure or self.ending
+
+    def _drain(self) -> None:
+        if (lost := self.overflowed - self._overflow_told) > 0:
+            self._overflow_told += lost
+            self.note("overflow", f"{lost} rows were lost because the log fell behind", rows=lost)
+        events = [self._events.popleft() for _ in range(len(self._events))]
+        ring = self._bench.ring
+        first, end = int(self._flags[tick.DRAINED]), tick.observe(self._flags, tick.WRITTEN)
+        while first < end:
+            start = first % len(ring)
+            piece = ring[start : start + min(end - first, 4096)]
+            numbers = piece[:, tick.ROW_HEADER.index("program")]
+            piece = piece[: np.argmax(numbers != numbers[0]) or len(piece)]
+            rows = name_rows(self.rig, self.info, self._programs[int(numbers[0])], piece.T.copy())
+            first += len(piece)
+            tick.publish(self._flags, tick.DRAINED, first)
+            self._deliver(rows, self._account(rows))
+        if events:
+            self._deliver(None, events)
+
+    def _deliver(self, rows: Rows | None, events: Sequence[Event]) -> None:
+        for sink in list(self.sinks):
+            sink(rows, events)
+
+    def _account(self, rows: Rows) -> list[Event]:
+        """Add `rows` to the figures. Returns the events that show in them."""
+        columns, before = rows.columns, self.latest
+        self.timing.add(columns["lateness_us"], columns["missed"])
+        self.tracking.add(rows.errors, columns["mode"] == 1)
+        self.latest = rows
+        if before is not None and before.program is rows.program:
+            return _reference_events(columns, before.columns, rows.errors)
+        if before is not None:
+            del self._programs[before.program.number]
+        opening = {"t": float(columns["t"][0]), **rows.program.event}
+        return [opening, *_reference_events(columns, None, rows.errors)]
+
+
+def _reference_events(
+    columns: Mapping[str, NDArray[np.float64]],
+    before: Mapping[str, NDArray[np.float64]] | None,
+    outputs: Mapping[str, Any],
+) -> list[Event]:
+    events = []
+    for name in outputs:
+        values = columns[f"ref_{name}"]
+        previous = values[0] if before is None else before[f"ref_{name}"][-1]
+        for row in np.flatnonzero(np.diff(values, prepend=previous)):
+            t_s, value = float(columns["t"][row]), float(values[row])
+            message = f"{name} = {value:g}"
+            events.append({"t": t_s, "kind": "reference", "message": message, "output": name, "value": value})
+    return events
+
+
+def _log_failure(error: Exception) -> Ending:
+    if not isinstance(error, OSError):
+        return Ending("fault", f"logging failed: {error}", error)
+    message = (
+        f"the log {error.filename or ''} cannot be written: {error.strerror}. The safe input is applied, "
+        "and the log is whole up to here. Free some space or log elsewhere."
+    )
+    return Ending("fault", message, SafetyTrip(message))
