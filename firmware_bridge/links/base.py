@@ -1,5 +1,7 @@
 """What the loop needs of any plant, be it a twin in this process or a board on a wire."""
 
+import os
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -17,6 +19,11 @@ TICK = 1  # the sequence number, unwrapped
 LATENESS_S = 2  # how long after it was due the sample reached the loop
 MISSED = 3  # ticks since the last read that the loop never saw, or saw too late to act on
 HEADER = 4
+
+
+def is_portable() -> bool:
+    """Whether drivers wait and do their I/O through Python: everywhere but Linux, or with HIL_PORTABLE=1."""
+    return sys.platform != "linux" or os.environ.get("HIL_PORTABLE") == "1"
 
 
 @dataclass(frozen=True)
@@ -84,3 +91,7 @@ class Link(ABC):
     @abstractmethod
     def explain(self, status: int) -> str:
         """The cause of a driver's fault, and what to try."""
+
+    def warnings(self) -> list[str]:
+        """What the user should know of how the link has behaved. Any thread may ask."""
+        return []

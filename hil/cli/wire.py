@@ -1,3 +1,52 @@
+"""Verbs about the wire: serving the twin, diagnosing a link, making keys."""
+
+import signal
+from pathlib import Path
+from typing import Annotated
+
 import typer
 
+from hil.cli.common import JsonOption, RigArgument, show
+
 app = typer.Typer()
+
+
+@app.command()
+def twin(
+    rig: RigArgument,
+    serve: Annotated[
+        str,
+        typer.Option(
+            metavar="ADDRESS",
+            help="tcp://127.0.0.1:PORT, ipc://PATH, pty, or a path such as ./port for a pseudo-terminal.",
+        ),
+    ],
+    lock_step: Annotated[
+        bool | None,
+        typer.Option("--lock-step/--real-time", help="Wait for each command, or follow the wall clock."),
+    ] = None,
+    duration: Annotated[float | None, typer.Option(metavar="S", min=0, help="Stop after this long.")] = None,
+    keys: Annotated[
+        Path | None, typer.Option(metavar="FOLDER", help="CURVE keys for tcp, instead of $HIL_KEYS.")
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Serve the twin as a plant, behind ZeroMQ or a pseudo-terminal."""
+    from hil.serving import twin_server
+
+    with twin_server(rig, serve, lock_step=lock_step, keys=keys) as server:
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, lambda *_: server.stop())
+        show(server, as_json)
+        server.run(duration)
+
+
+@app.command()
+def keys(
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Where to write them.")],
+    as_json: JsonOption = False,
+) -> None:
+    """Make the CURVE keys that a link or daemon needs beyond this machine."""
+    from firmware_bridge.access import make_keys
+
+    show(make_keys(folder), as_json)

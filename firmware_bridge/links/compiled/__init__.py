@@ -1,0 +1,1 @@
+"""What the tick calls, as cached numba cfuncs: `driver` speaks the protocol over any `carrier`."""

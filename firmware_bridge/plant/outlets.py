@@ -1,0 +1,156 @@
+"""Where a host finds a plant that runs in Python: a ZeroMQ address or a pseudo-terminal."""
+
+import contextlib
+import os
+import select
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Protocol
+
+import zmq
+
+from firmware_bridge import access
+from firmware_bridge.errors import LinkSetupError
+from firmware_bridge.protocol import messages
+from firmware_bridge.protocol.framing import DELIMITER, Deframer, frame
+
+_HOST_SILENCE_S = 2.0
+_BATCH = 64  # messages taken between two looks at the clock
+
+
+class Outlet(Protocol):
+    """Sending never blocks: with no host, or one that does not read, the payload is lost."""
+
+    address: str
+    """What a host passes as its link."""
+
+    def receive(self, timeout_s: float) -> list[bytes]: ...
+
+    def send(self, payload: bytes) -> None: ...
+
+    def close(self) -> None: ...
+
+
+def open_outlet(address: str, keys: str | Path | None, is_armed: Callable[[], bool]) -> Outlet:
+    """`address` is tcp://HOST:PORT, ipc://PATH, "pty", or a path to be made a link to a pseudo-terminal."""
+    if access.is_zmq(address):
+        return ZmqOutlet(address, keys, is_armed)
+    if address == "pty" or "/" in address:
+        return PtyOutlet(None if address == "pty" else Path(address))
+    raise LinkSetupError(
+        f"cannot serve on {address!r}. Write tcp://127.0.0.1:PORT, ipc://PATH, pty, or a path such as ./port."
+    )
+
+
+class ZmqOutlet:
+    """A ROUTER that serves one host at a time."""
+
+    def __init__(self, address: str, keys: str | Path | None, is_armed: Callable[[], bool]) -> None:
+        self._is_armed = is_armed
+        self._listener = access.Listener(keys)
+        try:
+            self._socket = self._listener.bind(zmq.ROUTER, address, messages.MAX_MESSAGE_BYTES)
+        except BaseException:
+            self._listener.close()
+            raise
+        self._socket.router_mandatory = True  # so that sending to a host that has gone says so
+        self.address = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
+        self._poller = zmq.Poller()
+        self._poller.register(self._socket, zmq.POLLIN)
+        self._host: bytes | None = None
+        self._heard_s = 0.0
+
+    def receive(self, timeout_s: float) -> list[bytes]:
+        payloads: list[bytes] = []
+        for _ in range(_BATCH):
+            if not self._poller.poll(0 if payloads else int(1e3 * timeout_s)):
+                break
+            timeout_s = 0.0
+            peer, payload, *more = self._socket.recv_multipart()
+            if not more and (peer == self._host or self._admit(peer, payload)):
+                self._heard_s = time.monotonic()
+                payloads.append(payload)
+        return payloads
+
+    def send(self, payload: bytes) -> None:
+        if self._host and not self._send_to(self._host, payload):
+            self._host = None
+
+    def close(self) -> None:
+        self._listener.close()
+
+    def _send_to(self, peer: bytes, payload: bytes) -> bool:
+        """Whether the peer is still there."""
+        try:
+            self._socket.send(peer, _MORE_NOW)
+            self._socket.send(payload, zmq.DONTWAIT)
+        except zmq.ZMQError as error:
+            return error.errno != zmq.EHOSTUNREACH
+        return True
+
+    def _admit(self, peer: bytes, payload: bytes) -> bool:
+        """Take a stranger as the host if it says HELLO and the plant is free; refuse its other requests."""
+        try:
+            request = messages.decode(payload)
+        except messages.MalformedMessage:
+            return False
+        if not isinstance(request, messages.Request):
+            return False
+        self.send(b"")  # hosts drop an empty message, and it shows whether this one has gone
+        vacant = self._host is None or time.monotonic() - self._heard_s > _HOST_SILENCE_S
+        free = vacant and not self._is_armed()
+        if free and isinstance(request, messages.Hello):
+            self._host = peer
+            return True
+        result = messages.Result.NOT_GREETED if free else messages.Result.BUSY
+        self._send_to(peer, messages.encode(messages.Ack(request.token, result, 0)))
+        return False
+
+
+_MORE_NOW = int(zmq.SNDMORE | zmq.DONTWAIT)
+
+
+class PtyOutlet:
+    """A pseudo-terminal, whose other end a host opens as it would a board's port."""
+
+    def __init__(self, alias: Path | None) -> None:
+        if sys.platform == "win32":
+            raise LinkSetupError("Windows has no pseudo-terminals. Serve on tcp://127.0.0.1:PORT.")
+        import tty
+
+        if alias and alias.is_symlink() and not alias.exists() and os.readlink(alias).startswith("/dev/"):
+            alias.unlink()  # left behind by a server that was killed
+        if alias and (os.path.lexists(alias) or not alias.parent.is_dir()):
+            raise LinkSetupError(f"cannot make {alias}: name a new file in a folder that exists, or use pty.")
+        # The host's end stays open here too, or reading would fail whenever no host has it.
+        self._fd, self._host_fd = os.openpty()
+        tty.setraw(self._host_fd)
+        os.set_blocking(self._fd, False)
+        os.fchmod(self._host_fd, 0o600)
+        self.address = os.ttyname(self._host_fd)
+        self._alias = alias and alias.absolute()
+        if self._alias:
+            self._alias.symlink_to(self.address)
+            self.address = str(self._alias)
+        self._deframer = Deframer()
+
+    def receive(self, timeout_s: float) -> list[bytes]:
+        if select.select([self._fd], [], [], timeout_s)[0]:
+            with contextlib.suppress(BlockingIOError):
+                return self._deframer.feed(os.read(self._fd, 4096))
+        return []
+
+    def send(self, payload: bytes) -> None:
+        self.write(DELIMITER + frame(payload))
+
+    def write(self, data: bytes) -> None:
+        with contextlib.suppress(BlockingIOError):
+            os.write(self._fd, data)
+
+    def close(self) -> None:
+        if self._alias:
+            self._alias.unlink(missing_ok=True)
+        os.close(self._fd)
+        os.close(self._host_fd)

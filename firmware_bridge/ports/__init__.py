@@ -1,0 +1,1 @@
+"""What carries payloads for the host: a serial line or a ZeroMQ socket, opened and used from Python."""
