@@ -19,7 +19,8 @@ class PlantSet:
         [ẋ; y] = Θ [x; u; Q] + bias + disturbances of known frequencies.
 
     Rows are the states, then the measured outputs. Columns are the states, the inputs, then the
-    dictionary. The disturbance's own columns are projected out, so FᵀF is the matching block of (ΦΦᵀ)⁻¹.
+    dictionary. The disturbance's own columns are projected out. F is square, and FᵀF is the matching block
+    of (ΦΦᵀ)⁻¹, reshaped in a statistical set towards the terms that correlated or sensor noise affects most.
     A row known by construction has zeros in its row and column of S.
     """
 
