@@ -9,6 +9,7 @@ from controllers.certificate.check import verify
 from controllers.certificate.controller import Controller
 from controllers.certificate.sampled import require_sampled
 from controllers.law.compiled import CompiledLaw
+from controllers.system import System
 from hil.errors import InputError
 from hil.loop.program import pack_schedule
 from hil.loop.session import Session
@@ -27,19 +28,28 @@ def check_controller(rig: Rig, controller: Controller) -> None:
     verify(controller)
 
 
-def admit(session: Session, controller: Controller) -> CompiledLaw:
-    """The compiled law of a checked controller, if it is stable at this link's rate, delay and sensors."""
-    rig, plant = session.rig, controller.plant
-    for name in session.estimated:
-        if controller.system.derivative_of.get(name) != rig.plant.derivative_of[name]:
+def check_timing(
+    system: System, controller: Controller, *, link_delay_s: float, estimated: tuple[str, ...]
+) -> None:
+    """Raise unless the loop is stable at the rig's rate, with this delay and these velocities estimated."""
+    for name in estimated:
+        if controller.system.derivative_of.get(name) != system.derivative_of[name]:
             raise InputError(
                 f"the plant does not send {name!r}, and the controller was not made to estimate it. "
-                f"Run `hil synth` again with {rig.path}."
+                "Run `hil synth` again with this rig file."
             )
     # A dead time stated in the rig file counts even where the controller's logs showed less.
-    stated_s = (rig.plant.dead_time_s or 0.0) - (plant.dead_time_s - plant.command_lag_s)
-    delay_s = max(session.link_delay_s, stated_s)
-    require_sampled(controller, rate_hz=rig.plant.rate_hz, link_delay_s=delay_s, estimated=session.estimated)
+    plant = controller.plant
+    stated_s = (system.dead_time_s or 0.0) - (plant.dead_time_s - plant.command_lag_s)
+    delay_s = max(link_delay_s, stated_s)
+    require_sampled(controller, rate_hz=system.rate_hz, link_delay_s=delay_s, estimated=estimated)
+
+
+def admit(session: Session, controller: Controller) -> CompiledLaw:
+    """The compiled law of a checked controller, if it is stable at this link's rate, delay and sensors."""
+    check_timing(
+        session.rig.system, controller, link_delay_s=session.link_delay_s, estimated=session.estimated
+    )
     return session.compile(controller.law_spec())
 
 

@@ -38,7 +38,7 @@ def build_bench(
     plant = rig.plant
     signals = plant.states + plant.outputs
     width = len(tick.ROW_HEADER) + len(signals) + len(plant.states) + 5 * len(plant.inputs)
-    anchor = np.array([_anchor(rig, name) if name in plant.angles else math.nan for name in signals])
+    anchor = np.array([rig.anchor_of(name) if name in plant.angles else math.nan for name in signals])
     state = np.zeros(1, tick.STATE)
     state["last_s"] = math.inf
     return tick.Bench(
@@ -66,11 +66,6 @@ def build_bench(
         u=np.array(rig.safe_input),
         put_back=np.zeros(1, np.int64) if put_back is None else put_back,
     )
-
-
-def _anchor(rig: Rig, angle: str) -> float:
-    ranges = (rig.limits.get(angle), rig.design.region.get(angle), rig.experiment.soft_limits.get(angle))
-    return next((sum(bounds) / 2 for bounds in ranges if bounds and math.isfinite(sum(bounds))), 0.0)
 
 
 def name_rows(rig: Rig, info: PlantInfo, program: Program, block: Array) -> Rows:

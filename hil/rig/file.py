@@ -1,6 +1,7 @@
 """Reading a rig file and checking its tables against one another."""
 
 import codecs
+import math
 import re
 import tomllib
 from pathlib import Path
@@ -95,7 +96,16 @@ class Rig(Section):
 
     def limits_of(self, name: str) -> tuple[float, float]:
         """A signal's limits, infinite where the file gives none."""
-        return self.limits.get(name, (-float("inf"), float("inf")))
+        return self.limits.get(name, (-math.inf, math.inf))
+
+    def anchor_of(self, angle: str) -> float:
+        """The value near which a wrapping sensor's first reading is taken to lie."""
+        ranges = (
+            self.limits.get(angle),
+            self.design.region.get(angle),
+            self.experiment.soft_limits.get(angle),
+        )
+        return next((sum(bounds) / 2 for bounds in ranges if bounds and math.isfinite(sum(bounds))), 0.0)
 
     def _check(self) -> None:
         plant, twin, system = self.plant, self.twin, self.system
@@ -108,8 +118,11 @@ class Rig(Section):
             low, high = self.limits_of(name)
             if not low <= value <= high:
                 raise InputError(f"plant.safe_input.{name}: {value:g} is outside its limits. Widen them.")
-        self.log.check(system)
-        self.design.check(system)
+        for name, table in (("log", self.log), ("design", self.design)):
+            try:
+                table.check(system)
+            except InputError as error:
+                raise InputError(f"{name}.{str(error).removeprefix(f'{name}.')}") from None
         self.experiment.check(system)
         self.run.check()
         if twin is not None:
