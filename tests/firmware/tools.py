@@ -11,6 +11,7 @@ import firmware_bridge
 
 FIRMWARE = Path(firmware_bridge.__file__).parent / "firmware"
 LIBRARY = FIRMWARE / "ContractionHil"
+EMULATORS = Path(__file__).parent / "emulators"
 STRICT = ["-Wall", "-Wextra", "-Werror"]
 STRICT_C99 = ["-std=c99", "-pedantic", "-Wshadow", "-Wconversion", *STRICT]
 SANITISED = ["-g", "-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]

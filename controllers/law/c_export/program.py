@@ -101,6 +101,7 @@ class Program:
             "track": [tree(output) for output in law.track],
             "estimated": [(state, law.derivative_of[state]) for state in self.estimated],
             "limits": [[*map(float, self.bounds(name))] for name in (*law.states, *law.inputs, *law.outputs)],
+            "angles": sorted(self.angles),
             "safe": [*map(float, self.safe)],
         }
         return zlib.crc32(json.dumps(structure).encode()) or 1

@@ -1,6 +1,5 @@
 #include "hil_board.h"
 
-#include <math.h>
 #include <string.h>
 
 #if defined(__BYTE_ORDER__) && __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
@@ -124,14 +123,9 @@ static void send_sample(hil_board *board, uint32_t time_us) {
 
 /* ---- The host's messages ---- */
 
-static void forget_turns(hil_board *board) {
-    for (uint8_t i = 0; i < board->rig->channel_count; i++) board->angle_before[i] = NAN;
-}
-
 static void greet(hil_board *board, uint8_t token) {
     const hil_rig *rig = board->rig;
     if (board->state == HIL_BOOTED) board->state = HIL_DISARMED;
-    if (!is_driving(board)) forget_turns(board); /* a new host counts turns from where it finds the rig */
     const uint8_t flags = rig->read_derivatives ? FLAG_DERIVATIVE : 0;
     uint8_t head[12] = {
         INFO, token, VERSION, flags, board->state, rig->channel_count, rig->input_count, extra_count(rig),
@@ -261,9 +255,9 @@ static void measure(hil_board *board) {
             if (is_driving(board)) go_safe(board, HIL_TRIP_MEASUREMENT, i);
             continue;
         }
-        if (channel->wraps) {
-            if (is_finite(board->angle_before[i]))
-                x -= TURN_RAD * floorf((x - board->angle_before[i]) * (1 / TURN_RAD) + 0.5f);
+        if (is_finite(channel->wraps_near_rad)) {
+            const float near_rad = is_driving(board) ? board->angle_before[i] : channel->wraps_near_rad;
+            x -= TURN_RAD * floorf((x - near_rad) * (1 / TURN_RAD) + 0.5f);
             board->x[i] = board->angle_before[i] = x;
         }
         if (is_driving(board) && (x < channel->low || x > channel->high)) go_safe(board, HIL_TRIP_LIMIT, i);
@@ -317,8 +311,8 @@ void hil_start(hil_board *board, const hil_rig *rig, const hil_port *port) {
     board->outbox_capacity = HIL_OUTBOX_BYTES(channels, inputs, extras);
 
     for (size_t i = 0; i < inputs; i++) board->safe[i] = rig->inputs[i].safe;
+    for (size_t i = 0; i < channels; i++) board->angle_before[i] = rig->channels[i].wraps_near_rad;
     go_safe(board, HIL_BOOTED, 0);
-    forget_turns(board);
     board->outbox[board->outbox_end++] = 0; /* ends whatever a boot loader printed */
 }
 

@@ -7,6 +7,8 @@
 #ifndef HIL_BOARD_H
 #define HIL_BOARD_H
 
+#include <math.h>
+
 #include "hil_frame.h"
 
 #ifdef __cplusplus
@@ -16,12 +18,15 @@ extern "C" {
 #define HIL_MAX_NAME_BYTES 48
 #define HIL_MAX_CHANNELS 48
 #define HIL_MAX_INPUTS 16
+#define HIL_NO_WRAP NAN
 
 /* A measured state or output. Outside low..high it trips the board; write INFINITY for no limit. */
 typedef struct {
     const char *name;
     float low, high;
-    bool wraps; /* an angle whose sensor jumps by a turn: it is unwrapped before any use */
+    /* HIL_NO_WRAP, unless the sensor jumps by a turn. Such an angle is taken to be within half a turn of
+     * this value while the board is not armed, and is followed across turns while it is. */
+    float wraps_near_rad;
 } hil_channel;
 
 /* An input is clipped to low..high, and is `safe` whenever the board is not armed. */

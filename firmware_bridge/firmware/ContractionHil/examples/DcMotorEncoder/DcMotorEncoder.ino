@@ -11,7 +11,7 @@ const float COUNTS_PER_TURN = 1200; // four for each line of the encoder, times 
 
 // These must agree with the rig file. The host estimates the speed.
 const float RATE_HZ = 200;
-const hil_channel CHANNELS[] = {{"angle", -60, 60, false}};
+const hil_channel CHANNELS[] = {{"angle", -60, 60, HIL_NO_WRAP}};
 const hil_input INPUTS[] = {{"drive", -1, 1, 0}};
 
 volatile int32_t counts;

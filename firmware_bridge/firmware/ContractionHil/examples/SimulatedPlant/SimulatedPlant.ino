@@ -7,7 +7,7 @@
 
 // These must agree with the rig file.
 const float RATE_HZ = 100;
-const hil_channel CHANNELS[] = {{"theta", -3, 3, false}, {"omega", -30, 30, false}};
+const hil_channel CHANNELS[] = {{"theta", -3, 3, HIL_NO_WRAP}, {"omega", -30, 30, HIL_NO_WRAP}};
 const hil_input INPUTS[] = {{"u", -3, 3, 0}};
 
 float theta, omega, torque;

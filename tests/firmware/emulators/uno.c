@@ -1,0 +1,146 @@
+/* An ATmega328P at 16 MHz in simavr, with its UART on a pseudo-terminal and a DC motor on its pins.
+ *
+ *     uno FIRMWARE.elf
+ *
+ * Prints the terminal's path, then "TIME DRIVE ANGLE" every 10 ms of the board's time if the drive is not
+ * zero or has just become so. It ends when its standard input closes.
+ *
+ * The board never runs ahead of the wall clock. On a loaded machine it falls behind and stays behind:
+ * catching up would give the host a burst of ticks that no real board sends.
+ */
+#define _GNU_SOURCE
+#include <fcntl.h>
+#include <math.h>
+#include <poll.h>
+#include <pty.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <time.h>
+#include <unistd.h>
+
+#include <simavr/avr_ioport.h>
+#include <simavr/avr_uart.h>
+#include <simavr/sim_avr.h>
+#include <simavr/sim_elf.h>
+
+#define CLOCK_HZ 16000000
+#define SLICE_US 250 /* between two looks at the terminal and the wall clock */
+#define MOTOR_STEP_US 50
+#define MAX_CATCH_UP_S 0.002
+
+/* The motor of the DcMotorEncoder sketch: speed' = -4 speed + 60 drive - 3, for a drive from -1 to 1. */
+#define FRICTION 4.0
+#define GAIN 60.0
+#define LOAD 3.0
+#define COUNTS_PER_TURN 1200
+enum { PORTD = 0x2B, TCCR0A = 0x44, OCR0B = 0x48, COM0B1 = 5 };
+enum { PIN_A = 2, PIN_B = 3, PIN_DIRECTION = 4, PIN_PWM = 5 };
+
+static avr_t *avr;
+static int terminal, uart_has_room = 1;
+static uint8_t sent[4096];
+static size_t sent_size;
+static double epoch_s, angle, speed;
+static long counts;
+
+static double wall_s(void) {
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return now.tv_sec + 1e-9 * now.tv_nsec;
+}
+
+static double board_s(void) { return (double)avr->cycle / CLOCK_HZ; }
+
+static avr_irq_t *uart(int signal) { return avr_io_getirq(avr, AVR_IOCTL_UART_GETIRQ('0'), signal); }
+
+static void on_byte(avr_irq_t *irq, uint32_t byte, void *unused) {
+    if (sent_size < sizeof sent) sent[sent_size++] = (uint8_t)byte;
+}
+
+static void on_room(avr_irq_t *irq, uint32_t value, void *unused) { uart_has_room = 1; }
+
+static void on_full(avr_irq_t *irq, uint32_t full, void *unused) { uart_has_room = !full; }
+
+static avr_cycle_count_t end_slice(avr_t *core, avr_cycle_count_t when, void *unused) {
+    /* With no reader the terminal fills, and bytes are lost as they are on a wire. */
+    if (sent_size) (void)!write(terminal, sent, sent_size);
+    sent_size = 0;
+
+    const double ahead_s = epoch_s + board_s() - wall_s();
+    if (ahead_s < -MAX_CATCH_UP_S) epoch_s -= ahead_s;
+    struct timespec pause = {0, ahead_s > 0 ? (long)(ahead_s * 1e9) : 0};
+    struct pollfd parent = {STDIN_FILENO, POLLIN, 0};
+    if (ppoll(&parent, 1, &pause, NULL) > 0) exit(0);
+
+    uint8_t byte;
+    while (uart_has_room && read(terminal, &byte, 1) == 1) avr_raise_irq(uart(UART_IRQ_INPUT), byte);
+    return when + SLICE_US * (CLOCK_HZ / 1000000);
+}
+
+/* The mean voltage across the motor, as a fraction of the supply. */
+static double drive(void) {
+    const uint8_t port = avr->data[PORTD];
+    const double duty = avr->data[TCCR0A] >> COM0B1 & 1 ? avr->data[OCR0B] / 255.0 : port >> PIN_PWM & 1;
+    return port >> PIN_DIRECTION & 1 ? -duty : duty;
+}
+
+static avr_cycle_count_t turn_motor(avr_t *core, avr_cycle_count_t when, void *unused) {
+    const double dt_s = 1e-6 * MOTOR_STEP_US;
+    speed += dt_s * (-FRICTION * speed + GAIN * drive() - LOAD);
+    angle += dt_s * speed;
+    const long target = lround(angle * COUNTS_PER_TURN / (2 * M_PI));
+    if (target != counts) {
+        counts += target > counts ? 1 : -1;
+        const int phase = counts & 3; /* going forwards, A leads B */
+        avr_raise_irq(avr_io_getirq(avr, AVR_IOCTL_IOPORT_GETIRQ('D'), PIN_A), phase == 1 || phase == 2);
+        avr_raise_irq(avr_io_getirq(avr, AVR_IOCTL_IOPORT_GETIRQ('D'), PIN_B), phase >= 2);
+    }
+    return when + MOTOR_STEP_US * (CLOCK_HZ / 1000000);
+}
+
+static avr_cycle_count_t report(avr_t *core, avr_cycle_count_t when, void *unused) {
+    static double before;
+    if (drive() != 0 || before != 0) printf("%.3f %.4f %.4f\n", board_s(), drive(), angle);
+    before = drive();
+    return when + CLOCK_HZ / 100;
+}
+
+static void stay_awake(avr_t *core, avr_cycle_count_t cycles) {} /* end_slice does the pacing */
+
+int main(int count, char **arguments) {
+    /* simavr chats on standard output while it loads. */
+    const int output = dup(STDOUT_FILENO);
+    dup2(STDERR_FILENO, STDOUT_FILENO);
+    static elf_firmware_t firmware;
+    if (count != 2 || elf_read_firmware(arguments[1], &firmware)) return 2;
+    firmware.frequency = CLOCK_HZ;
+    avr = avr_make_mcu_by_name("atmega328p");
+    avr_init(avr);
+    avr_load_firmware(avr, &firmware);
+    avr->sleep = stay_awake;
+    fflush(stdout);
+    dup2(output, STDOUT_FILENO);
+    setlinebuf(stdout);
+
+    struct termios raw = {0};
+    cfmakeraw(&raw);
+    int far_end; /* kept open, so that hosts can come and go */
+    if (openpty(&terminal, &far_end, NULL, &raw, NULL)) return 2;
+    fcntl(terminal, F_SETFL, O_NONBLOCK);
+    printf("%s\n", ttyname(far_end));
+
+    uint32_t no_flags = 0;
+    avr_ioctl(avr, AVR_IOCTL_UART_SET_FLAGS('0'), &no_flags);
+    avr_irq_register_notify(uart(UART_IRQ_OUTPUT), on_byte, NULL);
+    avr_irq_register_notify(uart(UART_IRQ_OUT_XON), on_room, NULL);
+    avr_irq_register_notify(uart(UART_IRQ_OUT_XOFF), on_full, NULL);
+    avr_cycle_timer_register(avr, 1, end_slice, NULL);
+    avr_cycle_timer_register(avr, 1, turn_motor, NULL);
+    avr_cycle_timer_register(avr, 1, report, NULL);
+
+    epoch_s = wall_s();
+    int state;
+    do state = avr_run(avr);
+    while (state != cpu_Done && state != cpu_Crashed);
+    return 1;
+}
