@@ -1,0 +1,141 @@
+"""The plant as the law sees it: with its integrators and, under a dynamic law, its held inputs."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from controllers.certificate.controller import Controller
+from controllers.dictionary import jacobian_set
+from controllers.dictionary.classes import bound_dictionary
+from controllers.dictionary.jacobian_set import Array, JacobianSet
+from controllers.dictionary.slopes import bound_slopes
+from controllers.dictionary.sums import split_sum
+from controllers.errors import InputError, NoCertificate
+from controllers.expressions import Expression, Node
+
+
+@dataclass(frozen=True)
+class ExtendedPlant:
+    """dz/dt = (theta + spread Δ leverage) [z; v; w] + constant, for some ‖Δ‖₂ ≤ 1.
+
+    z is the controller's `coordinates` and v is what its law sets: u, or du/dt. The signals w are `terms`,
+    then the remainder. The law feeds back only the first `fed_back` of them, which are the dictionary.
+    """
+
+    known: Array
+    """The part of theta that holds by construction."""
+    fitted: Array
+    spread: Array
+    leverage: Array
+    constant: Array
+    """At references of zero."""
+    inputs: int
+    terms: tuple[Expression, ...]
+    """The dictionary, then any other nonlinear part of a tracked output."""
+    fed_back: int
+
+    @property
+    def size(self) -> int:
+        return len(self.known)
+
+    @property
+    def theta(self) -> Array:
+        return self.known + self.fitted
+
+    def split(self, matrix: Array) -> tuple[Array, Array, Array]:
+        """The columns of `matrix` that multiply z, v and w."""
+        first_signal = self.size + self.inputs
+        return matrix[..., : self.size], matrix[..., self.size : first_signal], matrix[..., first_signal:]
+
+    def gains(self, controller: Controller) -> tuple[Array, Array]:
+        """K1 and K2 in v = K1 z + K2 w + offset."""
+        unused = self.known.shape[1] - self.size - self.inputs - self.fed_back
+        return controller.K[:, : self.size], np.pad(controller.K[:, self.size :], ((0, 0), (0, unused)))
+
+
+def extend(controller: Controller) -> ExtendedPlant:
+    """The extended plant of `controller`. It does not depend on the gains."""
+    system, plant, law = controller.system, controller.plant, controller.law_spec()
+    n, m, size = len(system.states), len(system.inputs), len(controller.coordinates)
+    terms = [law.parse(text) for text in controller.dictionary]
+    tracked = [split_sum(law.parse(text).tree) for text in controller.track]
+    for text, (weights, _) in zip(controller.track, tracked, strict=True):
+        for part in weights:
+            if not isinstance(part, str) and all(part != term.tree for term in terms):
+                terms.append(Expression(text, part))
+                if terms[-1].names & set(system.outputs):
+                    raise InputError(f"track: {text!r} is nonlinear in a measured output. Track the output.")
+    remainder_rows = _remainder_rows(controller)
+    columns = size + m + len(terms) + len(remainder_rows)
+
+    column_of: dict[Node, int] = {name: index for index, name in enumerate(controller.variables)}
+    column_of |= {term.tree: size + m + index for index, term in enumerate(terms)}
+    known, constant = np.zeros((size, columns)), np.zeros(size)
+    known[remainder_rows, columns - len(remainder_rows) + np.arange(len(remainder_rows))] = 1
+    if controller.dynamic:
+        known[n : n + m, size : size + m] = np.eye(m)
+    place = np.zeros((size, len(plant.theta)))  # the plant's rows [ẋ; y] within dz/dt
+    place[:n, :n] = np.eye(n)
+    for row, (weights, shift) in enumerate(tracked, start=len(controller.variables)):
+        constant[row] = shift
+        for part, weight in weights.items():
+            if part in system.outputs:
+                place[row, n + system.outputs.index(part)] = weight
+            else:
+                known[row, column_of[part]] = weight
+
+    first_input = n if controller.dynamic else size
+    regressors = [*range(n), *range(first_input, first_input + m)]
+    select = np.eye(columns)[[*regressors, *range(size + m, size + m + len(controller.dictionary))]]
+    if not jacobian_set.is_semidefinite(plant.S):
+        raise NoCertificate("the set of plants is empty: its matrix S is not positive semidefinite.")
+    return ExtendedPlant(
+        known=known,
+        fitted=place @ plant.theta @ select,
+        spread=place @ jacobian_set.square_root(plant.S),
+        leverage=plant.F @ select,
+        constant=constant + place @ plant.bias,
+        inputs=m,
+        terms=tuple(terms),
+        fed_back=len(controller.dictionary),
+    )
+
+
+def bound_signals(controller: Controller, extended: ExtendedPlant) -> JacobianSet:
+    """A set that holds ∂w/∂z on the controller's region, derived afresh from the formulas."""
+    variables, region = controller.variables, controller.region
+    dictionary, tracked = extended.terms[: extended.fed_back], extended.terms[extended.fed_back :]
+    sets = [bound_dictionary(dictionary, variables, region, controller.nonlinearity)]
+    try:
+        slopes = [bound_slopes(term, variables, region) for term in tracked]
+    except InputError as error:
+        raise InputError(f"track: {error}") from None
+    sets.append(jacobian_set.from_slopes(slopes, len(variables)))
+    if controller.remainder:
+        count = len(_remainder_rows(controller))
+        reach = np.array(controller.remainder.R_D)
+        remainder = jacobian_set.from_inequality(np.eye(count), np.zeros((len(variables), count)), reach)
+        assumed = "The plant differs from one that fits the data by a remainder whose Jacobian obeys R_D."
+        sets.append(dataclasses.replace(remainder, assumptions=(assumed,)))
+    return jacobian_set.stack(sets, extended.size)
+
+
+def _remainder_rows(controller: Controller) -> list[int]:
+    if controller.remainder is None:
+        return []
+    exact = set(controller.system.derivative_of.values())
+    entered = controller.remainder.states or [name for name in controller.states if name not in exact]
+    return [index for index, name in enumerate(controller.states) if name in entered]
+
+
+def typical_sizes(controller: Controller, names: tuple[str, ...]) -> Array:
+    """Half the range of each name's limits, or else of its region, or else its spread in the data."""
+    sizes = []
+    for name in names:
+        ranges = (controller.system.limits.get(name), controller.region.get(name))
+        candidates = [(bounds[1] - bounds[0]) / 2 for bounds in ranges if bounds]
+        candidates += [controller.plant.spread.get(name, 0.0), 1.0]
+        sizes.append(next(size for size in candidates if 0 < size < math.inf))
+    return np.array(sizes)

@@ -1,0 +1,122 @@
+"""The certificate in plain words."""
+
+import math
+import textwrap
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from controllers.certificate import analysis
+from controllers.certificate.controller import Controller
+
+
+def describe(controller: Controller) -> str:
+    """What is proved, what is only checked or estimated, and what is assumed."""
+    paragraphs = [
+        ("Proved", _claim(controller)),
+        ("Guarantee", _guarantee(controller)),
+        ("Sampled loop", _sampled(controller)),
+        *_consequences(controller),
+        *(("Assumed", text) for text in controller.assumptions),
+        *(("Note", text) for text in controller.notes),
+        *(("Warning", text) for text in controller.warnings),
+    ]
+    lines = [
+        textwrap.fill(text, 110, initial_indent=f"{label + ':':14}", subsequent_indent=" " * 14)
+        for label, text in paragraphs
+    ]
+    # A file's text must not steer the terminal that shows it.
+    text = "\n".join([*_law(controller), *lines])
+    return "".join(letter if letter.isprintable() or letter == "\n" else "?" for letter in text)
+
+
+def _law(controller: Controller) -> list[str]:
+    left = "du/dt" if controller.dynamic else "u"
+    width = max(map(len, (*controller.terms, "offset")))
+
+    def row(label: str, cells: Iterable[str]) -> str:
+        return f"{'':14}{label:{width}}" + "".join(f" {cell:>12}" for cell in cells)
+
+    columns = (*controller.K.T, controller.offset)
+    return [
+        f"{'Law:':14}{left} = +K Z + offset, with ‖K‖₂ = {np.linalg.norm(controller.K, 2):.4g}",
+        row("Z", controller.inputs),
+        *(
+            row(term, (f"{value:.5g}" for value in column))
+            for term, column in zip((*controller.terms, "offset"), columns, strict=True)
+        ),
+    ]
+
+
+def _claim(controller: Controller) -> str:
+    rate = f"β = {controller.beta:.4g} (distances halve every {2 * math.log(2) / controller.beta:.3g} s)"
+    if controller.local:
+        point = _values({name: low for name, (low, _) in controller.region.items()})
+        return (
+            f"LOCAL only ({controller.method} method). The linearisation at {point} contracts at {rate}. "
+            "Nothing is proved away from that point."
+        )
+    ranges = ", ".join(f"{name} in [{low:g}, {high:g}]" for name, (low, high) in controller.region.items())
+    return f"In continuous time, and while no input is clipped, the closed loop contracts at {rate} " + (
+        f"for {ranges}." if ranges else "everywhere."
+    )
+
+
+def _guarantee(controller: Controller) -> str:
+    plant = controller.plant
+    if plant.guarantee == "exact":
+        return f"exact. It holds for the one plant that fits the {plant.samples:,} noise-free samples."
+    if plant.guarantee == "worst-case":
+        return f"worst-case. It holds for every plant that fits the {plant.samples:,} samples within the noise bound."
+    level = f"{100 * plant.confidence:g}% " if plant.confidence else ""
+    return (
+        f"statistical. It holds for every plant in a {level}confidence set from {plant.samples:,} samples. "
+        "That is a confidence statement, not a worst case."
+    )
+
+
+def _sampled(controller: Controller) -> str:
+    plant, margins = controller.plant, controller.margins
+    timing = f"{controller.system.rate_hz:g} Hz with {1e3 * plant.dead_time_s:.3g} ms of dead time"
+    if plant.unmeasured:
+        timing += f" and {', '.join(plant.unmeasured)} filtered at {controller.velocity_filter_hz:g} Hz"
+    text = f"Checked at points, not proved: stable at {timing}"
+    if margins is None:
+        return f"{text}."
+    return (
+        f"{text}, where β = {margins.beta:.3g}. Lowest safe rate {margins.lowest_rate_hz:.3g} Hz; "
+        f"delay margin {1e3 * margins.delay_margin_s:.3g} ms."
+    )
+
+
+def _consequences(controller: Controller) -> list[tuple[str, str]]:
+    paragraphs = []
+    if rest := analysis.equilibrium(controller):
+        paragraphs.append(("Equilibrium", f"On the fitted plant, {_values(rest.values)}."))
+    safe = analysis.invariant_ellipsoid(controller)
+    if safe is not None and safe.level == math.inf:
+        return [*paragraphs, ("Safe set", "It converges from every state."), _transients(controller)]
+    if safe is not None:
+        text = f"The invariant ellipsoid about it reaches {_extent(controller, safe)}, bounded by {safe.limited_by}."
+        paragraphs.append(("Safe set", f"{text} From inside, the loop converges with no input clipped."))
+    estimate = analysis.attraction_estimate(controller)
+    if estimate is not None and estimate.level > (safe.level if safe else 0.0):
+        text = f"Not proved, and with no clipping: attraction reaches {_extent(controller, estimate)}"
+        paragraphs.append(("Estimate", f"{text}, bounded by {estimate.limited_by}."))
+    return paragraphs if controller.local else [*paragraphs, _transients(controller)]
+
+
+def _transients(controller: Controller) -> tuple[str, str]:
+    return "Transients", (
+        f"A distance grows at most {analysis.overshoot(controller):.3g}-fold before it shrinks. A disturbance "
+        f"of size 1 on ẋ moves the state by at most {analysis.disturbance_gain(controller):.3g}."
+    )
+
+
+def _extent(controller: Controller, ellipsoid: analysis.Ellipsoid) -> str:
+    widths = zip(controller.variables, ellipsoid.half_widths, strict=False)
+    return ", ".join(f"{name} ±{width:.3g}" for name, width in widths)
+
+
+def _values(values: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} = {round(value, 12) + 0.0:.4g}" for name, value in values.items())

@@ -1,0 +1,85 @@
+"""Where the loop is to rest, and the offset that puts it there. The offset has no bearing on contraction."""
+
+import dataclasses
+from collections.abc import Mapping
+
+import numpy as np
+
+from controllers.certificate.analysis import OpenLoop, equilibrium, least_squares, resting_values
+from controllers.certificate.controller import Controller
+from controllers.certificate.extended import typical_sizes
+from controllers.dictionary.jacobian_set import Array
+from controllers.errors import InputError
+
+# An equilibrium counts as the one asked for within this fraction of each name's typical size.
+CLOSE_ENOUGH = 0.02
+
+
+def rest_point(draft: Controller, named: Mapping[str, float], at_references: bool) -> dict[str, float]:
+    """Every state and input: those `named` as given, and the others so that the fitted plant is at rest.
+
+    With `at_references`, the tracked outputs are also at their references.
+    """
+    plant, names = OpenLoop(draft), (*draft.states, *draft.inputs)
+    start = np.array(
+        [named.get(name, value) for name, value in zip(names, resting_values(draft, names), strict=True)]
+    )
+    free = np.diag(typical_sizes(draft, names))[:, [name not in named for name in names]]
+    n, size = len(draft.states), len(draft.coordinates)
+    rows = [*range(n), *(range(len(draft.variables), size) if at_references else ())]
+    # [x; u] as [z; v]. The integrators, and du/dt under a dynamic law, stay at zero.
+    first_input = n if draft.dynamic else size
+    embed = np.eye(size + len(draft.inputs))[
+        :, [*range(n), *range(first_input, first_input + len(draft.inputs))]
+    ]
+
+    def slopes(step: Array) -> Array:
+        return np.hstack(plant.jacobians((embed @ (start + free @ step))[:size]))[rows] @ embed
+
+    def rates(step: Array) -> Array:
+        return plant.field(*np.split(embed @ (start + free @ step), [size]))[rows]
+
+    unit = np.linalg.norm(slopes(np.zeros(free.shape[1])) * typical_sizes(draft, names), axis=1) + 1e-150
+    step = least_squares(lambda s: rates(s) / unit, lambda s: slopes(s) @ free / unit[:, None], free.shape[1])
+    return dict(zip(names, (start + free @ step).tolist(), strict=True))
+
+
+def with_offset(controller: Controller, rest: Mapping[str, float] | None) -> Controller:
+    """`controller` with the offset that holds the plant at `rest` while the integrators are zero.
+
+    With no `rest` the offset is zero, as in the paper, unless integral action starts far from the origin.
+    There K Z alone would be large, so the offset makes the law start from the middle of the data.
+    """
+    names = (*controller.states, *controller.inputs)
+    if rest is None:
+        usual = resting_values(controller, names)
+        if not (controller.track and usual.any()):
+            return controller
+        rest = dict(zip(names, usual.tolist(), strict=True))
+    law = controller.law_spec()
+    terms = [rest.get(name, 0.0) for name in controller.coordinates]
+    terms += [float(law.parse(text).evaluate(rest)) for text in controller.dictionary]
+    if not np.all(np.isfinite(terms)):
+        raise InputError(
+            "operating_point: the dictionary is not defined there. Choose a point in the region."
+        )
+    wanted = np.array([0.0 if controller.dynamic else rest[name] for name in controller.inputs])
+    return dataclasses.replace(controller, offset=wanted - controller.K @ terms)
+
+
+def missed_point(controller: Controller, wanted: Mapping[str, float]) -> tuple[str, ...]:
+    """A warning if the closed loop does not rest at `wanted`."""
+    rest = equilibrium(controller)
+    if rest is None or not wanted:
+        return ()
+    missed = [
+        f"{name} = {rest.values[name]:.4g} instead of {value:.4g}"
+        for (name, value), size in zip(wanted.items(), typical_sizes(controller, tuple(wanted)), strict=True)
+        if abs(rest.values[name] - value) > CLOSE_ENOUGH * size
+    ]
+    if not missed:
+        return ()
+    return (
+        f"The operating point is not an equilibrium of the fitted plant: the loop rests at {', '.join(missed)}. "
+        "Name fewer values in operating_point, and the rest will follow.",
+    )

@@ -1,0 +1,105 @@
+"""What the program is asked, and the coordinates in which the solver can answer it."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.linalg import solve_continuous_are
+
+from controllers.certificate.controller import Controller
+from controllers.certificate.extended import ExtendedPlant, bound_signals, extend, typical_sizes
+from controllers.dictionary.jacobian_set import Array, JacobianSet
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A controller that lacks only its gains and proof, with its extended plant and Jacobian set."""
+
+    draft: Controller
+    extended: ExtendedPlant
+    signals: JacobianSet
+    rest: Mapping[str, float] | None = None
+    """The states and inputs at which the loop is to rest, if the design says."""
+    fixed_K2: Array | None = None
+    """The gains on the dictionary, where a baseline method sets them."""
+    displacement: Array | None = None
+    """The state to spend the least input on. None: every state of typical size."""
+    solver_faults: list[str] = field(default_factory=list)
+    """Each time that the solver gave neither an answer nor a verdict."""
+
+    @classmethod
+    def of(cls, draft: Controller, **choices: Any) -> "Problem":
+        """The problem for `draft`. `choices` are the optional fields."""
+        extended = extend(draft)
+        return cls(draft, extended, bound_signals(draft, extended), **choices)
+
+    def centred(self, matrix: Array) -> Array:
+        """`matrix`, which multiplies [z; v; w], as it multiplies [z; v; w - C z]."""
+        by_state, by_input, by_signal = self.extended.split(matrix)
+        return np.hstack([by_state + by_signal @ self.signals.centre, by_input, by_signal])
+
+    def sizes(self, beta: float) -> tuple[Array, Array]:
+        """Typical sizes of z and v. They follow the user's units, so the least gain does not depend on those."""
+        draft, settling_s = self.draft, 2 / beta
+        variables, inputs = typical_sizes(draft, draft.variables), typical_sizes(draft, draft.inputs)
+        inputs = inputs / settling_s if draft.dynamic else inputs
+        by_state, by_input, _ = self.extended.split(self.centred(self.extended.theta)[len(variables) :])
+        outputs = np.linalg.norm(
+            np.hstack([by_state[:, : len(variables)] * variables, by_input * inputs]), axis=1
+        )
+        return np.concatenate([variables, np.where(outputs > 0, outputs, 1.0) * settling_s]), inputs
+
+    def scaled_pair(self, beta: float) -> tuple[Array, Array]:
+        """A and B of the fitted plant at the centre of its slopes, with z and v in typical sizes."""
+        states, inputs = self.sizes(beta)
+        A, B, _ = self.extended.split(self.centred(self.extended.theta) / states[:, None])
+        return A * states, B * inputs
+
+    def floor(self, beta: float) -> Array:
+        """L in P ⪰ L Lᵀ: the displacements from which the input is to be least."""
+        every_state = np.diag(self.sizes(beta)[0])
+        if self.displacement is None:
+            return every_state
+        length = np.linalg.norm(self.displacement / np.diag(every_state))
+        return np.column_stack([self.displacement / length, 0.01 * every_state])
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Guesses at the answer. In their units, the solver's variables are all near one."""
+
+    root: Array
+    """P ≈ root rootᵀ."""
+    effort: float
+    """‖K P^(1/2)‖, with v in typical sizes."""
+    speed: float
+    """Of the closed loop, in rad/s."""
+
+    @classmethod
+    def guess(cls, problem: Problem, beta: float) -> "Scaling":
+        """From a linear regulator for the fitted plant at the same rate."""
+        A, B = problem.scaled_pair(beta)
+        states, inputs = problem.sizes(beta)
+        size = len(A)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                cost = solve_continuous_are(A + beta / 2 * np.eye(size), B, np.eye(size), np.eye(len(inputs)))
+            metric = np.linalg.inv(cost) * np.linalg.norm(cost, 2)
+            gain = -inputs[:, None] * (B.T @ cost) / states
+            return cls.around(problem, beta, metric * states * states[:, None], gain)
+        except (np.linalg.LinAlgError, ValueError):
+            return cls(np.diag(states), 1.0, max(beta, float(np.linalg.norm(A, 2))))
+
+    @classmethod
+    def around(cls, problem: Problem, beta: float, P: Array, gain: Array) -> "Scaling":
+        """From an earlier answer, whose `gain` is K1 + K2 C. Raises LinAlgError unless P is positive."""
+        states, inputs = problem.sizes(beta)
+        root = np.linalg.cholesky(P / states / states[:, None])
+        gain = gain * states / inputs[:, None]
+        A, B = problem.scaled_pair(beta)
+        speeds = np.abs(np.linalg.eigvals(A + B @ gain)) + beta / 2
+        effort = max(float(np.linalg.norm(gain @ root, 2)), 1e-3)
+        return cls(states[:, None] * root, effort, float(np.exp(np.log(speeds).mean())))

@@ -1,0 +1,182 @@
+"""Synthesis from start to finish: pose the problem, find gains, place the equilibrium, check everything."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from controllers.certificate.analysis import equilibrium_warnings
+from controllers.certificate.check import verify
+from controllers.certificate.controller import Controller
+from controllers.certificate.extended import extend, typical_sizes
+from controllers.certificate.sampled import SampledLoop
+from controllers.data.plant_set import PlantSet
+from controllers.design import Design, law_variables
+from controllers.dictionary.classes import bound_dictionary, needs_bounded_slopes
+from controllers.dictionary.jacobian_set import Array
+from controllers.dictionary.slopes import UNBOUNDED
+from controllers.errors import InputError, NoCertificate
+from controllers.expressions import parse
+from controllers.synthesis import timing
+from controllers.synthesis.beta import choose_gains, displacement
+from controllers.synthesis.diagnosis import explain
+from controllers.synthesis.operating_point import missed_point, rest_point
+from controllers.synthesis.problem import Problem
+from controllers.synthesis.search import round_down
+from controllers.system import System
+
+# In typical sizes: the regions that stand in for "everywhere" under a monotone class.
+MONOTONE_WIDTHS = (1000.0, 100.0, 10.0)
+
+
+def synthesize(plant_set: PlantSet, system: System, design: Design) -> Controller:
+    """The least gains under which every plant in `plant_set` contracts as `design` asks.
+
+    The result has passed `controllers.certificate.check.verify`. Raises InputError for a design that does
+    not fit the system, and NoCertificate, saying what would be feasible, if no gains are found.
+    """
+    check_design(system, design)
+    draft = _draft(plant_set, system, design)
+    for problem in _problems(draft, design):
+        chosen = choose_gains(problem, design)
+        if chosen is not None:
+            return verify(_annotated(problem, design, *chosen)).controller
+    raise NoCertificate(explain(problem, design.beta))
+
+
+def check_design(system: System, design: Design) -> None:
+    """Raise what `synthesize` would for a design that no data could rescue, before any are read."""
+    design.check(system)
+    if len(design.track) > len(system.inputs):
+        raise NoCertificate(
+            f"the plant cannot regulate {len(design.track)} outputs ({', '.join(design.track)}) with "
+            f"{len(system.inputs)} input(s): each tracked output needs an input of its own. Track fewer."
+        )
+    if design.method == "contraction" and not needs_bounded_slopes(design.nonlinearity):
+        variables = law_variables(system, design.dictionary)
+        terms = [parse(text, variables, system.parameters) for text in design.dictionary]
+        bound_dictionary(terms, variables, design.region, design.nonlinearity)
+
+
+def _draft(plant_set: PlantSet, system: System, design: Design) -> Controller:
+    """The controller with nothing in it yet that the solver finds."""
+    shape = len(system.states) + len(system.outputs), len(system.states + system.inputs + design.dictionary)
+    if plant_set.theta.shape != shape:
+        raise InputError("the set of plants was fitted for another system or dictionary. Fit it again.")
+    return Controller(
+        system=system,
+        plant=plant_set,
+        K=np.zeros((0, 0)),
+        offset=np.zeros(len(system.inputs)),
+        P=np.zeros((0, 0)),
+        beta=0.0,
+        dictionary=design.dictionary,
+        track=design.track,
+        region=design.region,
+        method=design.method,
+        nonlinearity=design.nonlinearity,
+        remainder=design.remainder,
+        velocity_filter_hz=system.velocity_filter_hz,
+    )
+
+
+def _problems(draft: Controller, design: Design) -> Iterator[Problem]:
+    """What to try, the strongest claim first. There is always at least one."""
+    pushed = displacement(draft, design) if design.recover_from else None
+    local = design.method != "contraction"
+    rest = rest_point(draft, design.operating_point, local) if local or design.operating_point else None
+
+    def problem(region: Mapping[str, tuple[float, float]], fixed_K2: Array | None = None) -> Problem:
+        return Problem.of(
+            dataclasses.replace(draft, region=region), rest=rest, fixed_K2=fixed_K2, displacement=pushed
+        )
+
+    if rest is not None and local:
+        K2, exact = np.zeros((len(draft.inputs), len(draft.dictionary))), False
+        if design.method == "cancellation":
+            K2, exact = _cancelling_gains(draft)
+        if exact and _is_bounded(draft):
+            yield problem(draft.region, K2)
+        yield problem({name: (rest[name], rest[name]) for name in draft.variables}, K2)
+    elif needs_bounded_slopes(design.nonlinearity) and not _is_bounded(draft):
+        yield from (problem(_closed_region(draft, width)) for width in MONOTONE_WIDTHS)
+    else:
+        yield problem(draft.region)
+
+
+def _is_bounded(draft: Controller) -> bool:
+    """Whether the slopes of the dictionary are bounded on the region."""
+    try:
+        Problem.of(draft)
+    except InputError:
+        return False
+    return True
+
+
+def _closed_region(draft: Controller, width: float) -> dict[str, tuple[float, float]]:
+    law, region = draft.law_spec(), dict(draft.region)
+    names = tuple(
+        name for name in draft.variables if any(name in law.parse(t).names for t in draft.dictionary)
+    )
+    for name, size in zip(names, typical_sizes(draft, names), strict=True):
+        low, high = region.get(name, UNBOUNDED)
+        seen = (*draft.plant.covered.get(name, ()), low, high)
+        far = round_down(
+            width * size + max((abs(x) for x in seen if math.isfinite(x)), default=0.0), digits=2
+        )
+        region[name] = (low if math.isfinite(low) else -far), (high if math.isfinite(high) else far)
+    return region
+
+
+def _cancelling_gains(draft: Controller) -> tuple[Array, bool]:
+    """The K2 that leaves the least of the dictionary in the closed loop, and whether it leaves none."""
+    extended = extend(draft)
+    rows = len(draft.variables)
+    _, B, N = extended.split(extended.theta[:rows] / typical_sizes(draft, draft.variables)[:, None])
+    N, inputs = N[:, : extended.fed_back], typical_sizes(draft, draft.inputs)
+    K2 = -inputs[:, None] * np.linalg.lstsq(B * inputs, N, rcond=None)[0]
+    return K2, bool(extended.fed_back and np.linalg.norm(N + B @ K2) <= 1e-6 * np.linalg.norm(N))
+
+
+def _annotated(problem: Problem, design: Design, trial: timing.Trial, notes: tuple[str, ...]) -> Controller:
+    """The chosen gains with their margins, and with all that the user should be told."""
+    controller, plant = trial.controller, trial.controller.plant
+    assumptions = (*plant.assumptions, *problem.signals.assumptions)
+    warnings = (*plant.warnings, *equilibrium_warnings(controller), *_timing_warnings(trial))
+    if controller.local:
+        assumptions += ("The operating point is an equilibrium of the plant.",)
+        warnings += missed_point(controller, problem.rest or {})
+    elif not controller.track:
+        warnings += missed_point(controller, design.operating_point)
+    if not controller.local and controller.region != design.region:
+        notes += (
+            "The class asks for an equality that rounded gains meet only nearly, so the proof covers a wide "
+            "region instead of all space.",
+        )
+    if controller.remainder and plant.guarantee == "statistical":
+        warnings += (
+            "A remainder is not random noise. State its size in the data with noise = { bound = ... }.",
+        )
+    return dataclasses.replace(
+        controller,
+        margins=SampledLoop.of(controller).margins(),
+        assumptions=assumptions,
+        warnings=warnings,
+        notes=notes,
+    )
+
+
+def _timing_warnings(trial: timing.Trial) -> Iterator[str]:
+    if trial.kept < timing.ENOUGH_OF_BETA:
+        yield (
+            f"Sampling and lag leave only {100 * trial.kept:.0f}% of the requested β at the worst point checked. "
+            "Raise rate_hz or ask for a smaller β."
+        )
+    if not trial.kept_when_late > 0:
+        yield "A little more delay, such as a link's one tick, would make the loop unstable. Raise rate_hz."
+    if (chatter := timing.chatter(trial.controller)) > timing.MOST_CHATTER:
+        yield (
+            f"One encoder count moves an input by {50 * chatter:.0f}% of its range, so it will chatter. "
+            "Ask for a smaller β, or lower velocity_filter_hz."
+        )

@@ -1,0 +1,232 @@
+"""The one semidefinite program: the least gain under `controllers.certificate.inequality`.
+
+That inequality is linear in P, Y = (K1 + K2 C) P, Y2 = K2 Λ, λ and μ. No size here depends on the data's length.
+"""
+
+import dataclasses
+import math
+import warnings
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy.linalg import expm
+from scipy.optimize import minimize_scalar
+
+from controllers.certificate.controller import Controller
+from controllers.certificate.inequality import Inequality
+from controllers.dictionary.jacobian_set import Array, block_diagonal
+from controllers.synthesis.problem import Problem, Scaling
+
+# The solver is asked for this much more than β, since it meets its constraints only nearly.
+HEADROOMS = (1.002, 1.02)
+# The price of large P, λ and μ beside the gain. It keeps them finite and the metric well conditioned.
+REGULARISATION = 1e-3
+# Uncertainty below this fraction of β, as on exact data, is left to the headroom. The check still counts it.
+NEGLIGIBLE = 1e-7
+CANCEL = 1.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Caution:
+    """Constraints that help gains to survive sampling. They restrict the search and are no part of the proof."""
+
+    lag_s: float = 0.0
+    """Also contract, to first order, when the input comes this late."""
+    speed: float = math.inf
+    """A bound in rad/s on how fast the feedback moves the state, in the metric."""
+
+
+def certified_gains(problem: Problem, beta: float, caution: Caution | None = None) -> Controller | None:
+    """The least gains that pass the solver-free check at `beta` or more, or None if none were found."""
+    scaling = Scaling.guess(problem, beta)
+    for headroom in HEADROOMS:
+        answer = _Program(problem, beta, scaling).solve(headroom * beta, caution or Caution())
+        if answer is None:
+            return None
+        proved = _prove(problem, answer, beta)
+        if proved is not None:
+            return proved
+        K1, K2 = problem.extended.gains(answer)
+        try:
+            scaling = Scaling.around(problem, beta, answer.P, K1 + K2 @ problem.signals.centre)
+        except np.linalg.LinAlgError:
+            break
+    problem.solver_faults.append("its answer failed the eigenvalue check")
+    return None
+
+
+def _prove(problem: Problem, answer: Controller, beta: float) -> Controller | None:
+    """`answer` with the β that really holds, if that is at least `beta`."""
+    inequality = Inequality(answer, problem.extended, problem.signals)
+    if not inequality.estimated_beta(answer.noise_multiplier) > beta:
+        # μ was left out of the program, or came out of it roughly.
+        def shortfall(decades: float) -> float:
+            return -max(inequality.estimated_beta(answer.noise_multiplier * 10**decades), -1e30)
+
+        best = min(range(-6, 7), key=shortfall)
+        decades = minimize_scalar(shortfall, bounds=(best - 1, best + 1), options={"xatol": 1e-3}).x
+        answer = dataclasses.replace(answer, noise_multiplier=float(answer.noise_multiplier * 10**decades))
+    proved = Inequality(answer, problem.extended, problem.signals).proved_beta()
+    return dataclasses.replace(answer, beta=proved) if proved >= beta else None
+
+
+class _Program:
+    """The program in scaled coordinates: z = root z', v = v_unit v', w = w_unit w' and t = t' / speed."""
+
+    def __init__(self, problem: Problem, beta: float, scaling: Scaling) -> None:
+        self.problem, self.root, self.speed = problem, scaling.root, scaling.speed
+        extended, signals = problem.extended, problem.signals
+        states, inputs = problem.sizes(beta)
+        self.inverse = np.linalg.inv(self.root / states[:, None]) / states
+        self.v_unit = inputs * scaling.effort
+        self.floor = self.inverse @ problem.floor(beta)
+
+        effect = np.linalg.norm(self.inverse @ extended.split(extended.theta)[2], axis=0)
+        self.lambda_unit = self._multiplier_sizes(effect)
+        self.shared_unit = signals.share @ self.lambda_unit
+        self.weight_unit = np.sqrt(np.diag(signals.weight))
+        self.w_unit = np.minimum(
+            np.sqrt(self.speed * self.shared_unit) / self.weight_unit, self.speed / (effect + 1e-150)
+        )
+        units = block_diagonal([self.root, np.diag(self.v_unit), np.diag(self.w_unit)])
+        self.theta = self.inverse @ problem.centred(extended.theta) @ units / self.speed
+
+        spread, leverage = self.inverse @ extended.spread, problem.centred(extended.leverage) @ units
+        spread_norm, leverage_norm = np.linalg.norm(spread, 2), np.linalg.norm(leverage, 2)
+        self.noisy = spread_norm * leverage_norm > NEGLIGIBLE * beta
+        self.mu_unit = max(leverage_norm, 1e-100) / max(spread_norm, 1e-100)
+        self.spread = spread * math.sqrt(self.mu_unit / self.speed)
+        self.leverage = np.linalg.qr(leverage, mode="r") / math.sqrt(self.mu_unit * self.speed)
+
+        self.P = cp.Variable((extended.size, extended.size), symmetric=True)
+        self.Y = cp.Variable((extended.inputs, extended.size))
+        self.mu = cp.Variable()
+        self.has_signals = bool(signals.multipliers)
+        if self.has_signals:
+            self.multipliers = cp.Variable(signals.multipliers)
+            self.shared = (signals.share * self.lambda_unit / self.shared_unit[:, None]) @ self.multipliers
+            self.Lambda = cp.diag(self.shared)
+            self.Y2 = self._dictionary_gains()
+
+    def _multiplier_sizes(self, effect: Array) -> Array:
+        """For each multiplier, the value at which its terms in the inequality are the size of the others."""
+        signals = self.problem.signals
+        reach = np.max([np.sum((self.root.T @ reach) ** 2, axis=0) for reach in signals.reaches], axis=0)
+        sizes = np.bincount(signals.owner, reach, signals.multipliers) / self.speed
+        cross = np.linalg.norm(self.root.T @ signals.cross, axis=0)
+        balanced = cross**2 / np.maximum(effect * cross, self.speed * np.diag(signals.weight))
+        sizes = sizes + (signals.share * balanced[:, None]).max(axis=0, initial=0.0)
+        # A slope that is known exactly would have a multiplier of zero.
+        harmless = 1e-12 * self.speed / np.maximum(signals.share.T @ effect, 1e-30) ** 2
+        return np.where(sizes > 0, sizes, harmless)
+
+    def _dictionary_gains(self) -> Any:
+        extended, fixed = self.problem.extended, self.problem.fixed_K2
+        fed_back = np.eye(extended.fed_back, len(self.w_unit))
+        if fixed is None and extended.fed_back:
+            return cp.Variable((extended.inputs, extended.fed_back)) @ fed_back
+        fixed = np.zeros((extended.inputs, 0)) if fixed is None else fixed
+        return (fixed @ fed_back * self.w_unit / self.v_unit[:, None]) @ self.Lambda
+
+    def solve(self, beta: float, caution: Caution) -> Controller | None:
+        """The solver's answer, not yet checked. None if it has none."""
+        gain = cp.Variable()
+        A, B, N = self.problem.extended.split(self.theta)
+        constraints = [self.P >> self.floor @ self.floor.T, self._gain_bound(gain, beta)]
+        for reach in self.problem.signals.reaches:
+            constraints.append(self._contraction(self.theta, reach, beta, self.mu if self.noisy else None))
+            if caution.lag_s:
+                late = np.hstack([A, expm(-A * caution.lag_s * self.speed) @ B, N])
+                constraints.append(self._contraction(late, reach, beta / 2, None))
+        if caution.speed < math.inf:
+            constraints.append(_symmetric([[self.P, B * self.speed / caution.speed @ self.Y], [self.P]]) >> 0)
+        size = cp.trace(self.P) / self.P.shape[0]
+        if self.has_signals:
+            size += 0.01 * cp.sum(self.multipliers) / self.multipliers.size
+        if self.noisy:
+            size += 0.01 * self.mu
+        program = cp.Problem(cp.Minimize(gain + REGULARISATION * size), constraints)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # an inaccurate answer is checked like any other
+                program.solve(solver=cp.CLARABEL)
+        except (cp.SolverError, ValueError) as error:
+            self.problem.solver_faults.append(str(error).split(". ")[0])
+            return None
+        return None if self.P.value is None else self._physical()
+
+    def _contraction(self, theta: Array, reach: Array, beta: float, mu: Any) -> Any:
+        extended, signals = self.problem.extended, self.problem.signals
+        A, B, N = extended.split(theta)
+        FA, FB, FN = extended.split(self.leverage)
+        drift = (A + beta / 2 / self.speed * np.eye(len(A))) @ self.P + B @ self.Y
+        rows: list[list[Any]] = [[drift + drift.T]]
+        if self.has_signals:
+            row_unit = 1 / (np.sqrt(self.shared_unit * self.speed) * self.weight_unit)
+            stretch = np.diag(self.speed * self.shared_unit * row_unit / self.w_unit)
+            Y2, Lambda = self.Y2 @ stretch, self.Lambda @ stretch
+            coupling = B @ Y2 + N @ Lambda
+            if signals.cross.any():
+                coupling -= self.P @ (self.root.T @ signals.cross * row_unit)
+            reach = self.root.T @ reach / np.sqrt(self.speed * self.lambda_unit[signals.owner])
+            weight = signals.weight / self.weight_unit / self.weight_unit[:, None]
+            rows[0] += [coupling, self.P @ reach]
+            rows += [[-weight @ self.Lambda, None], [-cp.diag(self.multipliers[signals.owner])]]
+        if mu is not None:
+            rows[0][0] += mu * (self.spread @ self.spread.T)
+            rows[0].append((FA @ self.P + FB @ self.Y).T)
+            if self.has_signals:
+                rows[1].append((FB @ Y2 + FN @ Lambda).T)
+                rows[2].append(None)
+            rows.append([-mu * np.eye(len(FA))])
+        return _symmetric(rows) << 0
+
+    def _gain_bound(self, gain: Any, beta: float) -> Any:
+        """K P Kᵀ ⪯ gain, with the dictionary's gains counted by how far they move K across the region."""
+        rows: list[list[Any]] = [[gain * np.eye(self.Y.shape[0]), self.Y], [self.P]]
+        if self.has_signals:
+            share = CANCEL * np.sqrt(beta * self.shared_unit) / self.w_unit
+            rows[0].append(
+                self.Y2
+                @ np.diag(np.where(self.problem.signals.cross.any(axis=0), 0.1, share / self.weight_unit))
+            )
+            rows[1].append(None)
+            rows.append([self.Lambda])
+        return _symmetric(rows) >> 0
+
+    def _physical(self) -> Controller | None:
+        problem, fed_back = self.problem, self.problem.extended.fed_back
+        assert self.P.value is not None and self.Y.value is not None
+        with np.errstate(all="ignore"):
+            gain = self.v_unit[:, None] * (self.Y.value @ np.linalg.pinv(self.P.value)) @ self.inverse
+            K2, multipliers = np.zeros((len(gain), 0)), np.zeros(0)
+            if self.has_signals:
+                K2 = (self.v_unit[:, None] * self.Y2.value / self.shared.value / self.w_unit)[:, :fed_back]
+                multipliers = self.multipliers.value * self.lambda_unit
+            K2 = K2 if problem.fixed_K2 is None else problem.fixed_K2
+            K = np.hstack([gain - K2 @ problem.signals.centre[:fed_back], K2])
+        if not np.all(np.isfinite(K)):
+            problem.solver_faults.append("its answer was not finite")
+            return None
+        P = self.root @ self.P.value @ self.root.T
+        mu = max(float(self.mu.value or 0.0), 1e-9) if self.noisy else 1.0
+        return dataclasses.replace(
+            problem.draft,
+            K=K,
+            P=(P + P.T) / 2,
+            multipliers=tuple(multipliers.tolist()),
+            noise_multiplier=float(mu * self.mu_unit),
+        )
+
+
+def _symmetric(upper: list[list[Any]]) -> Any:
+    """The symmetric block matrix with this upper triangle. Each row starts on the diagonal; None is zero."""
+
+    def block(row: int, column: int) -> Any:
+        entry = upper[min(row, column)][abs(column - row)]
+        if entry is None:
+            return np.zeros((upper[row][0].shape[0], upper[column][0].shape[0]))
+        return entry if row <= column else entry.T
+
+    return cp.bmat([[block(row, column) for column in range(len(upper))] for row in range(len(upper))])
