@@ -44,6 +44,7 @@ class LogSection(Section):
 
     columns: dict[str, NameOrPosition] = Field(default_factory=dict)
     sample_time_s: Positive | None = None
+    ignore_time: Annotated[bool, Field(strict=True)] = False
     time_unit: TimeUnit | None = None
     time_format: str | None = None
     scale: dict[str, Annotated[Finite, AfterValidator(_not_zero)]] = Field(default_factory=dict)
@@ -62,6 +63,8 @@ class LogSection(Section):
         for key, other in (("time_format", self.time_format), ("scale.t", self.scale.get("t"))):
             if self.time_unit is not None and other is not None:
                 raise InputError(f"log.time_unit: log.{key} also says how to read the time. Keep one.")
+        if self.ignore_time and self.sample_time_s is None:
+            raise InputError("log.ignore_time: rows are then counted, so give log.sample_time_s too.")
         if self.scale.get("t", 1.0) < 0:
             raise InputError("log.scale.t: time runs forwards. Make it positive.")
         taken: dict[str | int, str] = {}

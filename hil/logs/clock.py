@@ -1,0 +1,114 @@
+"""A log's time in seconds: from its time column and that column's unit, or by counting rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hil.errors import InputError
+from hil.logs.headings import TICKS_PER_SECOND, split_time_unit, time_unit
+from hil.logs.table import Array, Block, Table, describe_column, quoted
+from hil.rig.log_section import LogSection
+
+EPOCH_S = 1e8  # a time beyond this is a date, counted from 1970
+AGREEMENT = 1.25  # the factor within which two sample times are the same
+PLAUSIBLE_TICKS = (1e-3, 100.0)  # of the rig, between two rows of a log with no stated unit
+PLAUSIBLE_WHOLE_TICKS = 10.0  # the same where all times are whole numbers, as a counter's are
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Turns a time column into seconds."""
+
+    ticks_per_s: float = 1.0
+    origin: float = 0.0
+    offset_s: float = 0.0
+
+    def seconds(self, ticks: Array) -> Array:
+        seconds = (ticks - self.origin) / self.ticks_per_s
+        # Seconds since 1970 leave a float no digits below a microsecond, only rounding noise.
+        return (seconds.round(6) if self.origin else seconds) + self.offset_s
+
+
+def refuse_timeless(table: Table, options: LogSection, rate_hz: float) -> None:
+    """Raise InputError unless rows can be counted instead of timed."""
+    if options.sample_time_s is None:
+        raise InputError(
+            f"{table.path} has no time column. Under [log], give sample_time_s ({1 / rate_hz:g} if it was "
+            'recorded at the rig\'s rate_hz), or name the column: columns = { t = "heading" }.'
+        )
+
+
+def find_clock(
+    table: Table, index: int, head: Block, ticks: Array, options: LogSection, rate_hz: float, timeless: bool
+) -> Clock | None:
+    """The clock of column `index`, which starts with `ticks`; None if rows are better counted.
+
+    A unit is never guessed: it is stated, follows from sample_time_s, or is seconds and plausibly so.
+    `timeless` says that the log has every derivative, so that sparse rows are no sign of a wrong unit.
+    """
+    where = f"{table.path}: the time in {describe_column(table.columns, index)}"
+    numbers, ticks = head.numbers[np.isfinite(ticks)], ticks[np.isfinite(ticks)]
+    stated = _stated_rate(table, index, options, where)
+    steps = np.diff(ticks)
+    if len(steps) == 0:
+        return Clock(stated or 1.0)
+    if np.mean(steps == 0) > 0.2 and options.sample_time_s is not None:
+        table.note("its times repeat, so rows are taken to be sample_time_s apart.")
+        return None
+    for wrong, verb, fix in (
+        (steps == 0, "repeats", "It is too coarse: give [log] sample_time_s"),
+        (
+            steps < 0,
+            "runs backwards",
+            "Sort the rows oldest first, or name the right column in [log] columns",
+        ),
+    ):
+        if wrong.sum() > max(0.2 * len(steps), 1):
+            raise InputError(
+                f"{where} {verb}, first at {table.row_word} {numbers[1 + wrong.argmax()]}. {fix}."
+            )
+
+    step = float(np.median(np.abs(steps)))
+    if options.sample_time_s is not None:
+        ticks_per_s = _agreeing_rate(step, stated, options.sample_time_s, where)
+    else:
+        ticks_per_s = stated or 1.0
+        most = PLAUSIBLE_WHOLE_TICKS if np.all(ticks == ticks.round()) else PLAUSIBLE_TICKS[1]
+        if stated is None and not PLAUSIBLE_TICKS[0] < step * rate_hz < most:
+            doubt = f"has no unit, and advances by {step:g} a row where the rig ticks every {1 / rate_hz:g} s"
+            if not timeless:
+                raise InputError(
+                    f'{where} {doubt}. Say which: under [log], time_unit = "ms" (or "s", "us", "ns").'
+                )
+            table.note(f"its time {doubt}. It is taken as seconds; if it is not, give [log] time_unit.")
+    origin = float(ticks[0]) if abs(ticks[0]) / ticks_per_s > EPOCH_S else 0.0
+    return Clock(ticks_per_s, origin, options.offset.get("t", 0.0))
+
+
+def _stated_rate(table: Table, index: int, options: LogSection, where: str) -> float | None:
+    """Ticks a second, if the rig file or the log says."""
+    column = table.columns[index]
+    if column.kind == "timestamp":
+        return 1.0
+    if "t" in options.scale:
+        return 1 / options.scale["t"]
+    written = split_time_unit(column.name)[1] or column.unit
+    unit = time_unit(written)
+    if unit and options.time_unit and unit != options.time_unit:
+        raise InputError(
+            f"{where} is marked {quoted(written)}, but log.time_unit is {options.time_unit!r}. Correct one."
+        )
+    unit = unit or options.time_unit
+    return TICKS_PER_SECOND[unit] if unit else None
+
+
+def _agreeing_rate(step: float, stated: float | None, sample_time_s: float, where: str) -> float:
+    candidates = [stated] if stated else [TICKS_PER_SECOND[unit] for unit in ("s", "ms", "us", "ns")]
+    for ticks_per_s in candidates:
+        if 1 / AGREEMENT < step / ticks_per_s / sample_time_s < AGREEMENT:
+            return ticks_per_s
+    raise InputError(
+        f"{where} advances by {step / (stated or 1):g}{' s' if stated else ''} a row, but log.sample_time_s is "
+        f"{sample_time_s:g}. Remove sample_time_s to use the column, or add ignore_time = true "
+        "to count rows."
+    )

@@ -1,0 +1,246 @@
+"""Arrow streams (our own logs), Arrow files and Parquet."""
+
+import contextlib
+import json
+import math
+import mmap
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from hil.errors import InputError
+from hil.logs.formats.layout import HEAD_ROWS, Layout, Row
+from hil.logs.formats.numbers import NumberStyle
+from hil.logs.formats.timestamps import TimestampStyle, is_timestamp
+from hil.logs.headings import TICKS_PER_SECOND
+from hil.logs.table import BLOCK_ROWS, Array, Block, Column, Table, describe_column, quoted
+from hil.logs.writer import FORMAT_VERSION
+from hil.rig.log_section import LogSection
+
+MAX_GATHERED_BATCHES = 512  # a log has a small batch every few ticks; each costs memory until joined
+
+_DAMAGE = (pa.ArrowException, OSError, UnicodeDecodeError)
+_Batches = Callable[[Sequence[int]], Iterator[pa.RecordBatch]]
+
+
+def open_arrow_stream(path: Path, options: LogSection) -> Table:
+    """It is read up to its last whole batch, and as long as it was when opened, since it may be growing."""
+    mapped = _map(path)
+    with _explained(path, "Arrow"):
+        schema = pa.ipc.open_stream(pa.py_buffer(mapped)).schema
+
+    def batches(wanted: Sequence[int]) -> Iterator[pa.RecordBatch]:
+        source = pa.BufferReader(pa.py_buffer(mapped))
+        stream, events = pa.ipc.open_stream(source), []
+        while True:
+            whole_bytes = source.tell()
+            try:
+                batch, extra = stream.read_next_batch_with_custom_metadata()
+                batch.validate()
+            except StopIteration:
+                whole_bytes = source.tell()
+                break
+            except _DAMAGE:
+                break
+            if extra is not None:
+                events += _events(extra.get(b"events"))
+            yield batch.select(wanted)
+        table.events[:] = events
+        if lost_bytes := len(mapped) - whole_bytes:
+            table.note(f"its last {lost_bytes} bytes are cut short or damaged. All before them was read.")
+
+    table = _table(path, schema, batches, options, lambda: _release(mapped))
+    return table
+
+
+def open_arrow_file(path: Path, options: LogSection) -> Table:
+    """Also known as Feather."""
+    mapped = _map(path)
+    with _explained(path, "Arrow"):
+        file = pa.ipc.open_file(pa.py_buffer(mapped))
+
+    def batches(wanted: Sequence[int]) -> Iterator[pa.RecordBatch]:
+        with _explained(path, "Arrow"):
+            for index in range(file.num_record_batches):
+                batch = file.get_batch(index)
+                batch.validate()
+                yield batch.select(wanted)
+
+    return _table(path, file.schema, batches, options, lambda: _release(mapped))
+
+
+def open_parquet(path: Path, options: LogSection) -> Table:
+    import pyarrow.parquet
+
+    with _explained(path, "Parquet"):
+        schema = pyarrow.parquet.read_schema(path)
+
+    def batches(wanted: Sequence[int]) -> Iterator[pa.RecordBatch]:
+        names = [schema.names[index] for index in wanted]
+        with (
+            _explained(path, "Parquet"),
+            pyarrow.parquet.ParquetFile(path, buffer_size=2**20, pre_buffer=False) as file,
+        ):
+            yield from file.iter_batches(BLOCK_ROWS, columns=names, use_threads=False)
+
+    table = _table(path, schema, batches, options, lambda: None)
+    table.events = _events(table.metadata.pop("events", None))
+    return table
+
+
+def as_floats(cells: pa.ChunkedArray) -> Array:
+    """Null becomes NaN. Unlike `to_numpy`, this does not import pandas, which takes a third of a second."""
+    array = (cells if cells.type == pa.float64() else cells.cast(pa.float64(), safe=False)).combine_chunks()
+    if array.null_count or not len(array):
+        return np.array(array.to_numpy(zero_copy_only=False), dtype=float)
+    return np.frombuffer(array.buffers()[1], np.float64, len(array), 8 * array.offset).copy()
+
+
+def _table(
+    path: Path, schema: pa.Schema, batches: _Batches, options: LogSection, release: Callable[[], None]
+) -> Table:
+    metadata = {
+        key.decode(errors="replace"): value.decode(errors="replace")
+        for key, value in (schema.metadata or {}).items()
+    }
+    _check_version(path, metadata)
+    with _explained(path, "Arrow"):
+        names = schema.names
+    columns, converters = [], []
+    for index, field in enumerate(schema):
+
+        def first_cells(index: int = index, kind: pa.DataType = field.type) -> pa.ChunkedArray:
+            head = next(_gathered(batches([index])), None)
+            return head.column(0).slice(0, HEAD_ROWS).drop_null() if head else pa.chunked_array([], kind)
+
+        column, converter = _converter(names[index], field.type, first_cells, options)
+        columns.append(column)
+        converters.append(converter)
+
+    def blocks(wanted: Sequence[int]) -> Iterator[Block]:
+        first = 1
+        for piece in _gathered(batches(wanted)):
+            values, flaws = [], {}
+            for index, cells in zip(wanted, piece.columns, strict=True):
+                converter = converters[index]
+                if converter is None:
+                    raise InputError(
+                        f"{path}: {describe_column(columns, index)} holds {cells.type}. Save it as numbers."
+                    )
+                if isinstance(converter, _Text):
+                    block = converter.read(path, columns, index, first, cells)
+                    values.append(block.values[0])
+                    flaws |= block.flaws
+                else:
+                    values.append(converter(cells))
+            yield Block(values, np.arange(first, first + piece.num_rows), flaws)
+            first += piece.num_rows
+            release()
+
+    return Table(path, columns, blocks, metadata=metadata)
+
+
+class _Text:
+    """Numbers or timestamps that were stored as text."""
+
+    def __init__(self, head: list[str], options: LogSection) -> None:
+        self.stamped = bool(head) and is_timestamp(head[0], options.time_format)
+        self._read = (
+            TimestampStyle(head[0], options.time_format)
+            if self.stamped
+            else NumberStyle.of(head, options.decimal)
+        ).read
+
+    def read(
+        self, path: Path, columns: list[Column], index: int, first: int, cells: pa.ChunkedArray
+    ) -> Block:
+        layout = Layout(f"{path}: row", columns, [self._read] * len(columns), first, 0, ".", "")
+        texts = ((cell or "").strip() or "nan" for cell in cells.to_pylist())
+        return layout.read((Row(n, [""] * index + [text]) for n, text in enumerate(texts, first)), [index])
+
+
+def _converter(
+    name: str, kind: pa.DataType, first_cells: Callable[[], pa.ChunkedArray], options: LogSection
+) -> tuple[Column, Callable[[pa.ChunkedArray], Array] | _Text | None]:
+    types = pa.types
+    if any(test(kind) for test in (types.is_floating, types.is_integer, types.is_boolean, types.is_decimal)):
+        return Column(name), as_floats
+    if types.is_timestamp(kind) or types.is_duration(kind) or types.is_time64(kind):
+        import pyarrow.compute
+
+        ticks = first_cells().cast(pa.int64())
+        origin = ticks[0].as_py() if len(ticks) else 0
+
+        def seconds(cells: pa.ChunkedArray) -> Array:
+            # In whole ticks first: a float has too few digits for nanoseconds since 1970.
+            since = pyarrow.compute.subtract(cells.cast(pa.int64()), origin)
+            return as_floats(since) / TICKS_PER_SECOND[kind.unit]
+
+        return Column(name, "s", "timestamp"), seconds
+    if types.is_string(kind) or types.is_large_string(kind):
+        text = _Text([cell.strip() for cell in first_cells().to_pylist()], options)
+        return Column(name, "s", "timestamp") if text.stamped else Column(name, kind="text"), text
+    return Column(name, kind="text"), None
+
+
+def _gathered(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.Table]:
+    """Small batches joined and large ones divided, with no copy."""
+    group: list[pa.RecordBatch] = []
+    rows = 0
+    for batch in batches:
+        for start in range(0, batch.num_rows, BLOCK_ROWS):
+            group.append(batch.slice(start, BLOCK_ROWS) if batch.num_rows > BLOCK_ROWS else batch)
+            rows += group[-1].num_rows
+            if rows >= BLOCK_ROWS or len(group) >= MAX_GATHERED_BATCHES:
+                yield pa.Table.from_batches(group)
+                group, rows = [], 0
+    if group:
+        yield pa.Table.from_batches(group)
+
+
+def _map(path: Path) -> mmap.mmap:
+    with path.open("rb") as file:
+        return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+
+
+def _release(mapped: mmap.mmap) -> None:
+    """Give back the pages read so far, or a long log would count as memory in use."""
+    if hasattr(mmap, "MADV_DONTNEED"):
+        mapped.madvise(mmap.MADV_DONTNEED)
+
+
+@contextlib.contextmanager
+def _explained(path: Path, format_name: str) -> Iterator[None]:
+    try:
+        yield
+    except _DAMAGE as error:
+        raise InputError(
+            f"{path} is a damaged or unfinished {format_name} file ({quoted(str(error))}). "
+            "Copy or save it again."
+        ) from None
+
+
+def _check_version(path: Path, metadata: Mapping[str, str]) -> None:
+    version = metadata.get("format_version")
+    # Another tool may have a format_version of its own.
+    if version is not None and version != str(FORMAT_VERSION) and "rig" in metadata:
+        raise InputError(
+            f"{path} is in log format {quoted(version)}, and this version reads format {FORMAT_VERSION}. "
+            "Upgrade it, or have the version that wrote the log export it as CSV."
+        )
+
+
+def _events(text: str | bytes | None) -> list[dict[str, Any]]:
+    """Those that are well formed."""
+    try:
+        events = json.loads(text or "[]")
+    except (ValueError, RecursionError):
+        return []
+    return [
+        {**event, "kind": str(event.get("kind", "")), "message": str(event.get("message", ""))}
+        for event in (events if isinstance(events, list) else [])
+        if isinstance(event, dict) and isinstance(event.get("t"), int | float) and math.isfinite(event["t"])
+    ]

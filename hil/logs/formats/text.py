@@ -1,0 +1,172 @@
+"""CSV and other text.
+
+Arrow's parser reads whatever is regular. A piece that it rejects is divided until the irregular lines are
+few, and those are read cell by cell, so a flaw costs little and is reported with its line and column.
+"""
+
+import dataclasses
+import itertools
+import re
+from collections.abc import Collection, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from hil.logs.formats.arrow import as_floats
+from hil.logs.formats.decoding import FALLBACK_ENCODING, decode_line, find_encoding, read_pieces
+from hil.logs.formats.dialect import COMMENT_MARKS, MONITOR_STAMP, Dialect, header_splits
+from hil.logs.formats.layout import HEAD_ROWS, Layout, Row, find_layout
+from hil.logs.formats.numbers import is_number
+from hil.logs.table import Array, Block, Column, Flaw, Table, describe_column, quoted
+from hil.rig.log_section import LogSection
+
+HEAD_BYTES = 2**20
+FEW_BYTES = 8192  # below this, dividing a piece gains nothing
+PARTS = 8
+NEIGHBOURS = 200  # lines by which a first or last one is judged
+LEAST_NEIGHBOURS = 5
+
+_STAMPS = re.compile(b"(?m)^" + MONITOR_STAMP.encode())
+
+
+def open_text(path: Path, start: bytes, options: LogSection, expected: Collection[str]) -> Table:
+    """The table in a text file that begins with the bytes `start`."""
+    size_bytes, encoding = path.stat().st_size, find_encoding(start, options.encoding)
+    _, piece = next(read_pieces(path, size_bytes, encoding), (1, b""))
+    raw_lines = piece[: piece.find(b"\n", HEAD_BYTES) + 1 or None].split(b"\n", HEAD_ROWS)[:HEAD_ROWS]
+    lines = [decode_line(line) for line in raw_lines]
+    dialect = Dialect.of(lines, options.delimiter)
+    head = [dialect.split(number, line) for number, line in enumerate(lines, start=1)]
+    layout = find_layout(path, "line", head, options, expected, lambda n: header_splits(lines[n - 1]))
+    if dialect.labels:
+        layout = dataclasses.replace(layout, columns=[Column(label) for label in dialect.labels], hint="")
+    hint = layout.hint
+    above = zip(lines[: layout.first_row - 1], raw_lines, strict=False)
+    if not hint and any(line.encode() != raw for line, raw in above):
+        hint = f"The file is not UTF-8 and was read as {FALLBACK_ENCODING}; name another with [log] encoding."
+
+    def blocks(wanted: Sequence[int]) -> Iterator[Block]:
+        return _Reader(dialect, layout, wanted).blocks(read_pieces(path, size_bytes, encoding))
+
+    return Table(path, layout.columns, blocks, row_word="line", hint=hint)
+
+
+class _Reader:
+    """One pass over some columns."""
+
+    def __init__(self, dialect: Dialect, layout: Layout, wanted: Sequence[int]) -> None:
+        self._dialect, self._layout, self._wanted = dialect, layout, wanted
+        names = [str(index) for index in range(len(layout.columns))]
+        types = {
+            names[i]: pa.string() if layout.columns[i].kind == "timestamp" else pa.float64() for i in wanted
+        }
+        self._options = {
+            "read_options": pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=2**24),
+            "parse_options": pyarrow.csv.ParseOptions(delimiter=dialect.delimiter),
+            "convert_options": pyarrow.csv.ConvertOptions(
+                column_types=types,
+                include_columns=list(types),
+                null_values=[""],
+                decimal_point=layout.decimal,
+            ),
+        }
+
+    def blocks(self, pieces: Iterator[tuple[int, bytes]]) -> Iterator[Block]:
+        first_row = self._layout.first_row
+        for number, piece in pieces:
+            if number <= first_row:
+                piece, number = piece.split(b"\n", first_row - number)[-1], first_row
+            block = Block.joined(list(self._read(number, piece)))
+            # A capture starts and ends wherever the monitor was opened and closed, perhaps within a number.
+            if number == first_row and not self._layout.has_header:
+                self._drop_if_cut(block, 0, piece.split(b"\n", NEIGHBOURS)[:NEIGHBOURS])
+            if not piece.endswith(b"\n"):
+                self._drop_if_cut(block, -1, piece.rsplit(b"\n", NEIGHBOURS)[: -NEIGHBOURS - 1 : -1])
+            yield block
+
+    def _read(self, number: int, piece: bytes) -> Iterator[Block]:
+        if block := self._read_regular(number, piece):
+            yield block
+            return
+        cuts = {piece.find(b"\n", part * len(piece) // PARTS) + 1 for part in range(1, PARTS)}
+        bounds = sorted(cuts | {0, len(piece)})
+        if len(piece) <= FEW_BYTES or len(bounds) <= 2:
+            yield self._layout.read(self._rows(number, piece.split(b"\n")), self._wanted)
+            return
+        for start, end in itertools.pairwise(bounds):
+            yield from self._read(number, piece[start:end])
+            number += piece.count(b"\n", start, end)
+
+    def _rows(self, number: int, lines: Sequence[bytes]) -> list[Row]:
+        return [self._dialect.split(n, decode_line(line)) for n, line in enumerate(lines, start=number)]
+
+    def _read_regular(self, number: int, piece: bytes) -> Block | None:
+        """None unless every line is blank or a plain sample."""
+        if b">" in piece:
+            piece = _STAMPS.sub(b"", piece)
+        if self._dialect.delimiter == " ":
+            piece = _single_spaced(piece)
+        if self._dialect.labels or any(_starts_a_line(mark.encode(), piece) for mark in COMMENT_MARKS):
+            return None
+        try:
+            table = pyarrow.csv.read_csv(pa.BufferReader(piece), **self._options)
+            values = [self._column(index, table.column(str(index))) for index in self._wanted]
+        except (pa.ArrowException, ValueError):
+            return None
+        lines = piece.count(b"\n") + (not piece.endswith(b"\n"))
+        if table.num_rows == lines:
+            numbers = np.arange(number, number + lines)
+        else:
+            ends = np.flatnonzero(np.frombuffer(piece + b"\n", np.uint8) == ord("\n"))
+            numbers = number + np.flatnonzero(np.diff(ends, prepend=-1) > 1)
+        # An open quote swallows lines, and a row of empty cells may be a blank one.
+        if len(numbers) != table.num_rows or np.isnan(values).all(axis=0).any():
+            return None
+        return Block(values, numbers)
+
+    def _column(self, index: int, cells: pa.ChunkedArray) -> Array:
+        if cells.type != pa.string():
+            return as_floats(cells)
+        read = self._layout.readers[index]
+        return np.array([read(cell.strip()) for cell in cells.to_pylist()], dtype=float)
+
+    def _drop_if_cut(self, block: Block, end: int, lines: Sequence[bytes]) -> None:
+        """Flaw the row at this `end` of the block if its outer cell is unlike those of the other `lines`."""
+        index = self._layout.filled - 1 if end else 0
+        rows = [row.cells[index : index + 1] if not row.comment else [] for row in self._rows(0, lines)]
+        cells = [row[0] for row in rows if row and is_number(row[0])]
+        if index not in self._wanted or rows[0] != cells[:1] or len(cells) <= LEAST_NEIGHBOURS:
+            return
+        row = end % len(block.numbers)
+        series = block.values[self._wanted.index(index)][:: -1 if end else 1][:NEIGHBOURS]
+        steps = np.abs(np.diff(series))
+        jumps = steps[0] > 10 * np.fmax.reduce(steps[1:], initial=0.0) > 0
+        shorter = end and _digits_after_mark(cells[0]) < min(map(_digits_after_mark, cells[1:])) - _slack(
+            cells[1:]
+        )
+        if row not in block.flaws and (jumps or shorter):
+            culprit = f"{describe_column(self._layout.columns, index)}: {quoted(cells[0])}"
+            block.flaws[row] = Flaw.BROKEN, f"line {block.numbers[row]}, {culprit} looks cut short"
+            block.values = [np.where(np.arange(len(v)) == row, np.nan, v) for v in block.values]
+
+
+def _starts_a_line(mark: bytes, piece: bytes) -> bool:
+    return mark[:1] in piece and re.search(b"(?m)^ *" + re.escape(mark), piece) is not None
+
+
+def _single_spaced(piece: bytes) -> bytes:
+    piece = piece.replace(b"\t", b" ")
+    while b"  " in piece:
+        piece = piece.replace(b"  ", b" ")
+    return piece.replace(b"\n ", b"\n").replace(b" \n", b"\n").strip(b" ")
+
+
+def _digits_after_mark(cell: str) -> int:
+    return len(re.split(r"[.,]", cell + ".", maxsplit=1)[1])
+
+
+def _slack(cells: Sequence[str]) -> int:
+    """How much shorter than all of `cells` the next may be by chance: not at all in a fixed format."""
+    return 0 if len(set(map(_digits_after_mark, cells))) == 1 else 3

@@ -1,0 +1,61 @@
+"""Column headings: their units, and which spellings count as the same name."""
+
+import re
+import unicodedata
+
+# In order of preference, as `plain` spells them.
+TIME_NAMES = (
+    "time", "tout", "elapsedtime", "elapsed", "timestamp", "datetime", "zeit", "temps", "tiempo", "tempo",
+    "tijd", "seconds", "secs", "sec", "millis", "ms", "micros", "t",
+)  # fmt: skip
+TICKS_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9, "min": 1 / 60, "h": 1 / 3600}
+_TIME_UNITS = {
+    "s": ("s", "sec", "secs", "second", "seconds"),
+    "ms": ("ms", "msec", "millis", "millisec", "millisecond", "milliseconds"),
+    "us": ("us", "μs", "usec", "μsec", "micros", "microsec", "microsecond", "microseconds"),
+    "ns": ("ns", "nsec", "nanos", "nanosecond", "nanoseconds"),
+    "min": ("min", "mins", "minute", "minutes"),
+    "h": ("h", "hr", "hrs", "hour", "hours"),
+}
+_BRACKETED = re.compile(r"(.*?\S)\s*[(\[]([^\d()\[\]][^()\[\]]*)[)\]]")
+_SUFFIXED = re.compile(r"(.+?)(?:\s*/\s*| in |[_ ])([^\W_]+)")
+_MATLAB_NAME_CHARACTERS = 63
+
+
+def folded(name: str) -> str:
+    """`name` whatever its letter case."""
+    return unicodedata.normalize("NFKC", name).strip().casefold()
+
+
+def plain(name: str) -> str:
+    """`name` whatever its letter case, spaces and underscores, so that `X [1]` is `x_1`."""
+    return re.sub(r"[\s_()\[\]]", "", folded(name))
+
+
+def split_unit(heading: str) -> tuple[str, str]:
+    """The name and unit in `angle (rad)` or `angle [rad]`. The unit is empty where there is none."""
+    match = _BRACKETED.fullmatch(heading.strip())
+    return (match[1], match[2].strip()) if match else (heading.strip(), "")
+
+
+def time_unit(spelling: str) -> str | None:
+    """The key of TICKS_PER_SECOND that `spelling` stands for, if any."""
+    spelling = folded(spelling).strip("()[] ")
+    return next((unit for unit, spellings in _TIME_UNITS.items() if spelling in spellings), None)
+
+
+def split_time_unit(heading: str) -> tuple[str, str]:
+    """As `split_unit`, and also `t_ms`, `time / s`, `Zeit in ms` and `millis`."""
+    name, unit = split_unit(heading)
+    if unit:
+        return name, unit
+    if (match := _SUFFIXED.fullmatch(name)) and time_unit(match[2]):
+        return match[1], match[2]
+    return name, name if time_unit(name) and len(name) > 1 else ""
+
+
+def matlab_name(name: str) -> str:
+    """`name` as MATLAB allows it: ASCII letters, digits and _, starting with a letter."""
+    spelt = re.sub(r"[^\x00-\x7f]", lambda match: f"u{ord(match[0]):04x}", name)
+    spelt = re.sub(r"\W+", "_", spelt)
+    return (spelt if spelt[:1].isalpha() else f"x{spelt}")[:_MATLAB_NAME_CHARACTERS]

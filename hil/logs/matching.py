@@ -1,0 +1,167 @@
+"""Which of a file's columns is which of the rig's signals."""
+
+import math
+import re
+from collections.abc import Callable, Collection, Mapping
+
+from controllers.errors import nearest_hint
+from hil.errors import InputError
+from hil.logs.headings import TIME_NAMES, folded, matlab_name, plain, split_time_unit, split_unit
+from hil.logs.table import Table, describe_column, quoted
+from hil.rig import Rig
+from hil.rig.log_section import LogSection, logged_signals
+
+_DEGREES = ("deg", "degree", "degrees", "°", "grad", "deg/s", "°/s")
+
+
+def _field(heading: str) -> str:
+    """`theta` in `data.theta (rad)`."""
+    return split_unit(heading)[0].rpartition(".")[2]
+
+
+# From the strictest to the loosest. A looser one is tried only for names and columns that are left.
+_LIKENESSES: tuple[Callable[[str, str], bool], ...] = (
+    lambda name, heading: name == heading,
+    lambda name, heading: heading == matlab_name(name) or name == split_unit(heading)[0],
+    lambda name, heading: folded(name) in (folded(heading), folded(split_unit(heading)[0])),
+    lambda name, heading: plain(name) in (plain(heading), plain(split_unit(heading)[0])),
+    lambda name, heading: plain(name) == plain(_field(heading)),
+)
+
+
+def expected_headings(rig: Rig) -> list[str]:
+    """What a header is likely to hold, time apart."""
+    return [*logged_signals(rig.system), *(c for c in rig.log.columns.values() if isinstance(c, str))]
+
+
+def required_signals(rig: Rig) -> list[str]:
+    """Those that every log must have. A velocity can be done without."""
+    plant = rig.plant
+    return [name for name in plant.states + plant.outputs + plant.inputs if name not in plant.derivative_of]
+
+
+def match_columns(
+    table: Table, rig: Rig, options: LogSection, hidden: Collection[str] = ()
+) -> dict[str, int]:
+    """The index of the time column `t`, if any, and of each signal that is there and not `hidden`.
+
+    Raises InputError if one is missing that is required or that `options` maps, or if two columns fit one.
+    """
+    names = dict.fromkeys((*logged_signals(rig.system), *options.columns))
+    wanted = {name: options.columns.get(name, name) for name in names if name not in hidden}
+    found = {name: _at_position(table, name, at) for name, at in wanted.items() if isinstance(at, int)}
+    headings = {name: heading for name, heading in wanted.items() if isinstance(heading, str)}
+    # Mapped names choose first, and a column headed `t` is never a state called T.
+    found = _match(table, {n: h for n, h in headings.items() if n in options.columns}, found)
+    if "t" not in found and "t" not in wanted:
+        found = _match(table, {"t": "t"}, found, _LIKENESSES[:1])
+    found = _match(table, {n: h for n, h in headings.items() if n not in options.columns}, found)
+    for name in (*options.columns, *required_signals(rig)):
+        if name not in found:
+            raise InputError(_not_found(table, name, str(wanted.get(name, name)), found))
+    if "t" not in found and (index := _find_time(table, found.values())) is not None:
+        found["t"] = index
+    if options.ignore_time:
+        found.pop("t", None)
+    for name, index in found.items():
+        _check_degrees(table, rig, options, name, index)
+    return found
+
+
+def has_heading(table: Table, heading: str) -> bool:
+    return any(alike(heading, name) for alike in _LIKENESSES for name in table.names)
+
+
+def _at_position(table: Table, name: str, position: int) -> int:
+    if not table.ordered:
+        raise InputError(
+            f"{table.path}: log.columns.{name} is a position, but this file's arrays have no order. "
+            f"Use a name: {_listed(table)}."
+        )
+    if position > len(table.columns):
+        raise InputError(
+            f"{table.path}: log.columns.{name} is column {position}, but the file has only "
+            f"{len(table.columns)}. Columns are counted from 1."
+        )
+    return position - 1
+
+
+def _match(
+    table: Table,
+    headings: Mapping[str, str],
+    found: Mapping[str, int],
+    likenesses: tuple[Callable[[str, str], bool], ...] = _LIKENESSES,
+) -> dict[str, int]:
+    found = dict(found)
+    for alike in likenesses:
+        free = [(i, text) for i, text in enumerate(table.names) if text and i not in found.values()]
+        for name, heading in headings.items():
+            fitting = [] if name in found else [i for i, text in free if alike(heading, text)]
+            if len(fitting) > 1:
+                choices = " or ".join(describe_column(table.columns, index) for index in fitting[:4])
+                choice = fitting[0] + 1 if table.ordered else f'"{table.names[fitting[0]]}"'
+                raise InputError(
+                    f"{table.path}: {name!r} may be {choices}. "
+                    f"Choose one: under [log], columns = {{ {name} = {choice} }}."
+                )
+            for rival in (other for other, index in found.items() if index in fitting):
+                raise InputError(
+                    f"{table.path}: {describe_column(table.columns, fitting[0])} may be {rival!r} or "
+                    f"{name!r}. Say which is which in [log] columns."
+                )
+            if fitting:
+                found[name] = fitting[0]
+    return found
+
+
+def _find_time(table: Table, taken: Collection[int]) -> int | None:
+    ranks = {}
+    for index, column in enumerate(table.columns):
+        name = plain(_field(split_time_unit(column.name)[0]))
+        if index not in taken and (name in TIME_NAMES or column.kind == "timestamp"):
+            # A bare T is as often a temperature, so it comes last.
+            rank = TIME_NAMES.index(name) if name in TIME_NAMES else len(TIME_NAMES) - 1.5
+            ranks[index] = -1 if split_time_unit(column.name)[0] == "t" else rank
+    chosen = min(ranks, key=ranks.__getitem__, default=None)
+    if chosen is not None and len(ranks) > 1:
+        table.note(f"time is from {describe_column(table.columns, chosen)}; [log] columns can name another.")
+    return chosen
+
+
+def _not_found(table: Table, name: str, heading: str, found: Mapping[str, int]) -> str:
+    if not any(table.names):
+        cause = table.hint or "It has no header."
+        return (
+            f"{table.path} has no column for {name!r}. {cause} Give each signal's position, counted from 1: "
+            f"under [log], columns = {{ {name} = 1 }}."
+        )
+    free = [text for index, text in enumerate(table.names) if text and index not in found.values()]
+    nearest = nearest_hint(heading, free)
+    mapped = f" (log.columns.{name})" if heading != name else ""
+    parts = (
+        f"{table.path} has no column {heading!r}{mapped}. It has {_listed(table)}.",
+        nearest if nearest.endswith("?") else "",
+        table.hint,
+        f'Name the right one: under [log], columns = {{ {name} = "heading" }}.',
+    )
+    return " ".join(filter(None, parts))
+
+
+def _listed(table: Table) -> str:
+    names = [quoted(name) for name in table.names if name]
+    return ", ".join(names[:24]) + (f" and {len(names) - 24} more" if names[24:] else "")
+
+
+def _check_degrees(table: Table, rig: Rig, options: LogSection, name: str, index: int) -> None:
+    column = table.columns[index]
+    unit = folded(column.unit or split_unit(column.name)[1] or column.name.rpartition("_")[2])
+    if unit not in _DEGREES or name in options.scale or (column.name == name and not column.unit):
+        return
+    in_radians = re.compile(rf"\b(sin|cos|tan)\(\s*{re.escape(name)}\s*\)")
+    where = describe_column(table.columns, index)
+    fix = f"under [log], scale = {{ {name} = {math.pi / 180!r} }}"
+    if name in rig.plant.angles or any(in_radians.search(term) for term in rig.design.dictionary):
+        raise InputError(
+            f"{table.path}: {where} is in degrees, but {name!r} is used in radians. Convert it: {fix}."
+        )
+    table.note(f"{where} is in degrees, and so will the gains be. For radians: {fix}.")

@@ -1,0 +1,145 @@
+"""Opening a log in any format: as data for synthesis, as a stream of columns, or whole."""
+
+import hashlib
+import json
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from controllers.data.recording import Recording
+from hil.errors import InputError
+from hil.logs.formats import open_table
+from hil.logs.matching import expected_headings
+from hil.logs.samples import Chunk, Samples, is_own
+from hil.logs.table import Flaw, Table
+from hil.rig import Rig, load_rig
+from hil.rig.log_section import LogSection
+
+__all__ = ["Log", "open_recording", "read_log"]
+
+KEPT_BYTES = 64 * 2**20  # a log up to this size is parsed once; a longer one, on every pass
+
+Passes = Callable[[], Iterator[Chunk]]
+
+
+@dataclass(frozen=True)
+class Log:
+    """A whole log in memory."""
+
+    columns: Chunk
+    metadata: dict[str, str]
+    """Of our own logs: format_version, rig (the file's text), seed, link and more."""
+    events: list[dict[str, Any]]
+    """Each has `t`, `kind` and `message`."""
+    notes: list[str]
+    """What the reader left out or assumed."""
+
+
+@dataclass(frozen=True)
+class LogStream:
+    """A log of any length. Its events and notes are complete after one pass."""
+
+    table: Table
+    names: tuple[str, ...]
+    chunks: Passes
+
+    @property
+    def estimated(self) -> list[str]:
+        """The states whose columns hold the velocity filter's output, not measurements."""
+        return listed(self.table.metadata, "estimated_states")
+
+
+def open_recording(path: str | Path, rig: Rig | str | Path) -> Recording:
+    """The samples in a log from which synthesis may learn, under the rig's names and in its units.
+
+    The file is read a piece at a time on each pass. Estimated velocities, and rows in which the plant was
+    not driven, are left out. Raises InputError, here or during the first pass.
+    """
+    path, rig = Path(path), load_rig(rig)
+    table = open_table(path, rig.log, expected_headings(rig))
+    samples = Samples(table, rig, hidden=listed(table.metadata, "estimated_states"))
+    with path.open("rb") as file:
+        sha256 = hashlib.file_digest(file, "sha256").hexdigest()
+    return Recording(path.name, samples.names, _remembered(samples.chunks), sha256, table.notes)
+
+
+def open_log(path: str | Path, rig: Rig | str | Path | None = None) -> LogStream:
+    """What `read_log` reads, a piece at a time."""
+    known = None if rig is None else load_rig(rig)
+    table = open_table(
+        Path(path), known.log if known else LogSection(), expected_headings(known) if known else ()
+    )
+    if known is not None and not is_own(table):
+        samples = Samples(table, known)
+        return LogStream(table, samples.names, samples.chunks)
+    return _as_stored(table)
+
+
+def read_log(path: str | Path, rig: Rig | str | Path | None = None) -> Log:
+    """Every row and column of one of our logs, even one cut short by a crash. Raises InputError.
+
+    Another tool's log gives the signals of `rig` as its [log] table describes them or, with no rig, its
+    numeric columns as they are stored.
+    """
+    stream = open_log(path, rig)
+    chunks = list(stream.chunks())
+    columns = {
+        name: np.concatenate([np.empty(0), *(chunk[name] for chunk in chunks)]) for name in stream.names
+    }
+    return Log(columns, stream.table.metadata, stream.table.events, stream.table.notes)
+
+
+def listed(metadata: Mapping[str, str], key: str) -> list[str]:
+    """A list of names in a log's metadata; empty if there is none."""
+    try:
+        return [str(name) for name in json.loads(metadata.get(key, "[]"))]
+    except (ValueError, TypeError):
+        raise InputError(f"the log's metadata are damaged: {key} is not a list of names.") from None
+
+
+def _as_stored(table: Table) -> LogStream:
+    indices: dict[str, int] = {}
+    for index, column in enumerate(table.columns):
+        if column.kind == "text":
+            table.note(f"column {index + 1} holds text and was left out.")
+        else:
+            unique = column.name and column.name not in indices
+            indices[column.name if unique else f"{column.name or 'column'}_{index + 1}"] = index
+    if not indices:
+        raise InputError(f"{table.path} has no column of numbers.")
+
+    def chunks() -> Iterator[Chunk]:
+        causes = []
+        for block in table.blocks(list(indices.values())):
+            causes += [cause for flaw, cause in block.flaws.values() if flaw is not Flaw.BLANK]
+            kept = np.ones(len(block.numbers), bool)
+            kept[[index for index, (flaw, _) in block.flaws.items() if flaw is Flaw.BLANK]] = False
+            if kept.any():
+                yield {name: values[kept] for name, values in zip(indices, block.values, strict=True)}
+        if causes:
+            table.note(f"rows that cannot be read are NaN, {len(causes)} in all. The first: {causes[0]}.")
+
+    return LogStream(table, tuple(indices), chunks)
+
+
+def _remembered(passes: Passes) -> Passes:
+    """The same passes, served from memory after the first if the log is short."""
+    whole: list[Chunk] = []
+
+    def chunks() -> Iterator[Chunk]:
+        if whole:
+            yield from map(dict, whole)
+            return
+        seen, size_bytes = [], 0
+        for chunk in passes():
+            size_bytes += sum(values.nbytes for values in chunk.values())
+            seen = [*seen, chunk] if size_bytes <= KEPT_BYTES else []
+            for values in chunk.values():
+                values.flags.writeable = False
+            yield dict(chunk)
+        whole[:] = seen
+
+    return chunks
