@@ -1,1 +1,39 @@
-"""From an unknown rig to a certified controller running on it."""
+"""From an unknown rig to a certified controller running on it.
+
+Each verb of the command line is a function here. Names are imported on first use, so that the command
+line starts fast and the loop never loads the solver.
+"""
+
+import importlib
+from typing import Any
+
+_HOME_OF = {
+    "Controller": "controllers.certificate.controller",
+    "InputError": "hil.errors",
+    "LinkError": "hil.errors",
+    "LinkSetupError": "hil.errors",
+    "NoCertificate": "hil.errors",
+    "Rig": "hil.rig",
+    "SafetyTrip": "hil.errors",
+    "Twin": "hil.twin",
+    "acquire": "hil.acquisition",
+    "demo": "hil.demonstration",
+    "init": "hil.examples",
+    "latency": "hil.timing",
+    "load_rig": "hil.rig",
+    "read_log": "hil.logs.reading",
+    "run": "hil.control",
+    "synth": "hil.synthesis",
+    "verify": "hil.synthesis",
+}
+__all__ = list(_HOME_OF)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOME_OF:
+        raise AttributeError(f"module 'hil' has no attribute {name!r}")
+    return getattr(importlib.import_module(_HOME_OF[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -10,7 +10,7 @@ from hil.acquisition import acquire
 from hil.control import RunResult, run
 from hil.examples import init
 from hil.loop.foreground import Progress
-from hil.report.page import report
+from hil.reports.page import report
 from hil.synthesis import synth
 
 __all__ = ["DemoResult", "demo"]
