@@ -19,9 +19,10 @@ def hardware():
     cpuinfo = Path("/proc/cpuinfo").read_text() if sys.platform == "linux" else ""
     model = re.search(r"model name\s*: (.*)", cpuinfo)
     libraries = ", ".join(f"{name} {version(name)}" for name in ("numba", "numpy", "cvxpy", "clarabel"))
+    kernel = platform.release().split("-")[0]
     return (
         f"Measured on {os.cpu_count()} {'virtual ' if 'hypervisor' in cpuinfo else ''}cores of "
-        f"{model[1] if model else platform.machine()}, {platform.system()} {platform.release().split('-')[0]}, "
+        f"{model[1] if model else platform.machine()}, {platform.system()} {kernel}, "
         f"Python {platform.python_version()},\n{libraries}."
     )
 

@@ -1,4 +1,4 @@
-"""From the command to its answer, beside the start of Python and of the libraries that it cannot do without."""
+"""From the command to its answer, beside the start of Python and of the libraries that it needs."""
 
 import json
 import statistics

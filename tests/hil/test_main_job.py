@@ -1,0 +1,144 @@
+"""Experiment, gains and loop from the command line, judged from the files that they leave."""
+
+import json
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+import hil as api
+
+
+def table(path):
+    with pa.ipc.open_stream(path) as stream:
+        return stream.read_pandas()
+
+
+@pytest.fixture(scope="module")
+def pendulum(tmp_path_factory):
+    """The rig file that `hil init` writes, and gains for it."""
+    folder = tmp_path_factory.mktemp("pendulum")
+    rig = api.init(folder / "rig").path
+    assert api.acquire(rig, folder / "data.arrow", fast=True).richness.rich
+    api.synth(rig, [folder / "data.arrow"], folder / "gains.json")
+    return rig, folder / "gains.json"
+
+
+def test_init_acquire_synth_verify_run(hil, tmp_path):
+    hil("init", "bench")
+    assert json.loads(hil("acquire", "bench.toml", "-o", "data.arrow", "--fast", "--json").stdout)["rich"]
+    data = table(tmp_path / "data.arrow")
+    assert {"t", "theta", "omega", "u", "theta_dot", "omega_dot"} <= set(data)
+    assert data.u.abs().max() == pytest.approx(3)
+
+    # Synthesis works as well with no twin to look at.
+    text = (tmp_path / "bench.toml").read_text(encoding="utf-8")
+    (tmp_path / "blind.toml").write_text(text.partition("[twin]")[0], encoding="utf-8")
+    hil("synth", "blind.toml", "data.arrow", "-o", "gains.json")
+    hil("verify", "gains.json")
+    arguments = ("-o", "run.arrow", "--duration", 8, "--fast", "--reference", "theta=-0.7", "--json")
+    result = json.loads(hil("run", "bench.toml", "gains.json", *arguments).stdout)
+    assert {"p50_us", "p99_us", "max_us", "missed"} <= set(result)
+
+    run, gains = table(tmp_path / "run.arrow"), json.loads((tmp_path / "gains.json").read_text("utf-8"))
+    assert run.theta.iloc[-1] == pytest.approx(-0.7, abs=1e-6)
+    assert result["tracking_error"]["theta"] == pytest.approx(run.theta.iloc[-2] + 0.7)
+    assert gains["terms"] == ["theta", "omega", "int_theta", "sin(theta)"]
+    Z = np.array([run.theta, run.omega, run.int_theta.shift(fill_value=0), np.sin(run.theta)])
+    assert np.clip(gains["K"] @ Z + gains["offset"], -6, 6)[0, :-1] == pytest.approx(run.u[:-1])
+
+
+def test_the_paper_needs_only_ten_rows(configs, tmp_path):
+    api.acquire(configs / "arm_integral.toml", tmp_path / "data.arrow", fast=True)
+    assert list(table(tmp_path / "data.arrow").t) == pytest.approx(np.arange(10) * 0.5)
+
+
+def test_acquiring_on_top_of_a_controller_stays_near_its_reference(pendulum, tmp_path):
+    rig, gains = pendulum
+    assert api.acquire(rig, tmp_path / "data.arrow", controller=gains, fast=True).richness.rich
+    theta = table(tmp_path / "data.arrow").theta[1000:]
+    assert theta.mean() == pytest.approx(0.5, abs=0.05) and theta.std() > 0.01
+
+
+@pytest.mark.parametrize("bursts", [False, True])
+def test_an_inverted_pendulum_with_an_encoder_is_learned_and_held_upright(configs, tmp_path, bursts):
+    text = (configs / "pendulum_inverted.toml").read_text(encoding="utf-8")
+    rig = api.Rig.from_text(text.replace("\nfeedback =", "\n# feedback =") if bursts else text)
+    api.acquire(rig, tmp_path / "data.arrow", fast=True)
+    assert (table(tmp_path / "data.arrow").segment.nunique() > 10) == bursts
+    controller = api.synth(rig, [tmp_path / "data.arrow"]).controller
+    api.run(rig, controller, tmp_path / "run.arrow", duration_s=8, fast=True)
+    assert table(tmp_path / "run.arrow").theta[-1000:].abs().max() <= 2 * np.pi / 2000 * 1.001
+
+
+def test_a_state_may_be_called_x_dot(pendulum, tmp_path):
+    rig = api.Rig.from_text(pendulum[0].read_text(encoding="utf-8").replace("omega", "theta_dot"))
+    api.acquire(rig, tmp_path / "data.arrow", fast=True)
+    controller = api.synth(rig, [tmp_path / "data.arrow"]).controller
+    result = api.run(rig, controller, tmp_path / "run.arrow", duration_s=8, fast=True)
+    assert result.final_state["theta"] == pytest.approx(0.5, abs=1e-6)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGTSTP])
+def test_a_signal_ends_on_the_safe_input_with_a_whole_log(spawn, pendulum, tmp_path, number):
+    log = tmp_path / "run.arrow"
+    process = spawn("-m", "hil", "run", *pendulum, "-o", log)
+    while not log.exists() or log.stat().st_size < 30_000:
+        assert process.poll() is None, process.stderr.read()
+        time.sleep(0.02)
+    process.send_signal(number)
+    printed, _ = process.communicate(timeout=20)
+    assert process.returncode == 0 and number.name in printed
+    u = table(log).u
+    assert u.iloc[-1] == 0 and u.iloc[-2] != 0
+
+
+def test_exit_statuses(hil, pendulum, configs, tmp_path):
+    rig, gains = pendulum
+    log = tmp_path / "run.arrow"
+    log.write_text("precious")
+    assert "--force" in hil("run", rig, gains, "-o", log, status=2).stderr
+    assert (
+        "states are"
+        in hil("run", configs / "arm_integral.toml", gains, "-o", log, "--force", status=2).stderr
+    )
+    assert "NAME=NUMBER" in hil("run", rig, gains, "-o", "new.arrow", "--reference", "theta", status=2).stderr
+    assert "duration" in hil("acquire", rig, "-o", "new.arrow", "--duration", "nan", status=2).stderr
+    assert "already exists" in hil("init", rig, status=2).stderr
+
+    edited = json.loads(gains.read_text("utf-8"))
+    edited["K"][0][0] *= -1
+    (tmp_path / "edited.json").write_text(json.dumps(edited))
+    hil("run", rig, "edited.json", "-o", log, "--force", status=3)
+    assert log.read_text() == "precious" and not (tmp_path / "new.arrow").exists()
+
+    (tmp_path / "narrow.toml").write_text(
+        rig.read_text("utf-8").replace("[-2.5, 2.5]", "[-0.2, 0.2]"), "utf-8"
+    )
+    tripped = hil("run", "narrow.toml", gains, "-o", log, "--force", "--json", status=4)
+    assert "theta" in json.loads(tripped.stdout)["error"]
+    assert table(log).u.iloc[-1] == 0
+
+
+def test_latency_accounts_for_every_tick(hil):
+    result = json.loads(hil("latency", "--rate-hz", 500, "--duration", 0.5, "--json").stdout)
+    assert 0 <= result["p50_us"] <= result["p99_us"] <= result["max_us"]
+    assert result["missed"] >= 0
+    assert sum(result["histogram"].values()) == result["ticks"] == 251
+
+
+@pytest.mark.parametrize(("imported", "absent"), [("hil.cli", "numpy"), ("hil.control", "cvxpy")])
+def test_heavy_libraries_stay_out(imported, absent):
+    code = f"import sys, {imported}; sys.exit({absent!r} in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_every_public_name_resolves_and_is_documented(configs):
+    page = (configs.parent / "docs" / "api.md").read_text(encoding="utf-8")
+    for name in api.__all__:
+        assert callable(getattr(api, name)) and getattr(api, name).__doc__
+        assert f"`{name}" in page
