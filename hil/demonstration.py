@@ -10,7 +10,7 @@ from hil.acquisition import acquire
 from hil.control import RunResult, run
 from hil.examples import init
 from hil.loop.foreground import Progress
-from hil.reports.page import report
+from hil.reports.page import plot_log, report
 from hil.synthesis import synth
 
 __all__ = ["DemoResult", "demo"]
@@ -54,6 +54,7 @@ def demo(
     result = run(rig, gains, log, duration_s=RUN_S, fast=fast, progress=progress)
     tell(f"\n4. hil report {data} {log} {gains} -o {folder / 'report.html'}\n")
     report([data, log], folder / "report.html", controller=gains, rig=rig)
+    plot_log(log, folder / "run.png", rig=rig)
     return DemoResult(folder, result)
 
 

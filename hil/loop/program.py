@@ -94,10 +94,10 @@ class Program:
     ) -> None:
         self.number = next(_numbers)
         self.compiled, self.law, self.event, self.drives = law, law.law, event, drive
-        self.duration_s = duration_s
+        self.duration_s, self.excites = duration_s, excitation is not None
         excitation = excitation or Excitation(np.zeros((1, len(self.law.inputs))), 0.0)
         self._table = np.ascontiguousarray(excitation.table, dtype=float)
-        self._schedule = pack_schedule(self.law, {}) if schedule is None else schedule
+        self.schedule = pack_schedule(self.law, {}) if schedule is None else schedule
         unbounded = (-math.inf, math.inf)
         self._soft = np.array(
             [excitation.soft_limits.get(x, unbounded) for x in self.law.states], dtype=float
@@ -106,7 +106,7 @@ class Program:
             "law_step": law.address,
             "law_memory": law.memory.ctypes.data,
             "excitation": self._table.ctypes.data,
-            "schedule": self._schedule.ctypes.data,
+            "schedule": self.schedule.ctypes.data,
             "soft_limits": self._soft.ctypes.data,
             **{f"at_{name}": getattr(law.layout, name) for name in (*_OFFSETS, "excitation")},
             "number": self.number,

@@ -1,10 +1,8 @@
 """The twin behind the link interface."""
 
 import ctypes
-import os
-import sys
 
-from firmware_bridge.links.base import Driver, Link, PlantInfo
+from firmware_bridge.links.base import Driver, Link, PlantInfo, is_portable
 from hil.rig import Rig
 from hil.twin import pacing, physics
 from hil.twin.model import Twin
@@ -29,7 +27,7 @@ class TwinLink(Link):
     def driver(self) -> Driver:
         if not self.paced:
             return Driver(physics.read.address, physics.write.address, self.twin.address)
-        if sys.platform == "linux" and os.environ.get("HIL_PORTABLE") != "1":
+        if not is_portable():
             read = pacing.compiled_read().address
         else:
             self._callback = pacing.portable_read(self.twin.record)
