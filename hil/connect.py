@@ -23,7 +23,7 @@ def make_link(rig: Rig, address: str | None = None, *, fast: bool = False) -> Li
         from hil.twin.link import TwinLink
 
         return TwinLink(rig, fast=fast)
-    if rig.plant.protocol == "text" and _is_serial(address):
+    if rig.plant.protocol == "text" and is_serial(address):
         from firmware_bridge.links.text_link import TextLink
 
         return TextLink(SerialLine(address, rig.plant.baud), _text_plant(rig), rig.plant.connect_timeout_s)
@@ -43,7 +43,7 @@ def make_port(address: str, baud: int) -> Port:
         raise LinkSetupError(
             "this needs a plant on a wire, not the twin. Pass --link with a port or address."
         )
-    if _is_serial(address):
+    if is_serial(address):
         return SerialPort(address, baud)
     if "://" not in address:
         raise LinkSetupError(
@@ -68,7 +68,7 @@ def check_plant(rig: Rig, info: PlantInfo) -> None:
         )
 
 
-def _is_serial(address: str) -> bool:
+def is_serial(address: str) -> bool:
     return "://" not in address and bool(re.search(r"[/\\]|^COM\d+$", address, re.IGNORECASE))
 
 

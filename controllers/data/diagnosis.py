@@ -9,7 +9,7 @@ import numpy as np
 
 from controllers.data.blocks import Array
 from controllers.data.model import Model
-from controllers.data.rows import WINDOWS_PER_INDEPENDENT, Rows
+from controllers.data.rows import Rows
 from controllers.expressions import Expression, parse
 
 FOLDS = 5
@@ -66,8 +66,8 @@ def diagnose(pilot: Sequence[Rows], negligible: Array) -> Diagnosis:
     real = np.sqrt(np.mean(residual.values**2, axis=0)) > negligible
     if not real.any():
         return Diagnosis(rows)
-    independent = len(residual.targets) / (WINDOWS_PER_INDEPENDENT if pilot[0].form.window_s else 1)
-    by_chance = 25 / independent
+    memory = residual.correlation()
+    by_chance = 25 * (1 + memory) / (1 - memory) / len(residual.targets)
     labels = [model.label(name) for name in model.targets]
     candidates = []
     for text, shares in _term_shares(residual):
@@ -76,15 +76,17 @@ def diagnose(pilot: Sequence[Rows], negligible: Array) -> Diagnosis:
             candidates.append(Candidate(text, labels[best], float(shares[best])))
     candidates.sort(key=lambda candidate: -candidate.explains)
     warnings = []
-    for label, hidden in zip(labels, _memory_shares(residual) * real, strict=True):
+    # Sensor noise too is explained by the inputs' past, but it leaves a residual that is not smooth.
+    hidden_shares = _memory_shares(residual) * real * (memory > 0.5)
+    for label, hidden, chance in zip(labels, hidden_shares, by_chance, strict=True):
         term = next((c for c in candidates if c.label == label), Candidate("", label, 0.0))
-        if term.explains > max(MISSING_TERM, by_chance):
+        if term.explains > max(MISSING_TERM, chance):
             warnings.append(
                 f"The residual of {label} looks like a missing term: {term.term} explains "
                 f"{term.explains:.0%} of it on held-out data. The certificate covers only plants that "
                 "the dictionary spans."
             )
-        if hidden > max(HIDDEN_STATE, by_chance, term.explains):
+        if hidden > max(HIDDEN_STATE, chance, term.explains):
             warnings.append(
                 f"The residual of {label} looks like an unmeasured state: the inputs' past explains "
                 f"{hidden:.0%} of it on held-out data. The certificate covers only plants with the "
@@ -110,6 +112,11 @@ class _Residual:
 
     def _new_part(self, columns: Array) -> Array:
         return columns - self.basis @ (self.basis.T @ columns)
+
+    def correlation(self) -> Array:
+        """Of each target's residual between one row and the next, from 0 to just under 1."""
+        total = np.maximum(np.sum(self.values**2, axis=0), np.finfo(float).tiny)
+        return np.clip(np.sum(self.values[1:] * self.values[:-1], axis=0) / total, 0.0, 0.999)
 
     def held_out(self) -> tuple[RowFit, ...]:
         predicted = self._predicted(self.basis, self.targets)

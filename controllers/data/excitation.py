@@ -134,7 +134,7 @@ def _dependent(names: Sequence[str], model: Model) -> str:
     names = list(dict.fromkeys(names))
     inputs = [name for name in names if name in model.system.inputs]
     if len(inputs) == len(names) > 1:
-        return f"{listing(names)} move together, so their effects cannot be told apart: give each its own signal."
+        return f"{listing(names)} move together, so they cannot be told apart: give each its own signal."
     feedback = {term.text for term in model.regressors if not model.driven(term)}
     if inputs and set(names) - set(inputs) <= feedback and len(names) > 1:
         return _closed_loop(inputs)

@@ -132,9 +132,9 @@ class Study:
 
     def _form_assumptions(self) -> Iterator[str]:
         if not (self.model.pointwise or self.form.uncertain_delay):
-            yield f"The logged input acts after {self.form.delay_s:.3g} s. The set allows for no error in this."
+            yield f"The logged input acts after {self.form.delay_s:.3g} s. The set takes this as exact."
         for term in self.model.terms:
             if not term.names.isdisjoint(self.model.unmeasured):
                 yield f"{term.text} was evaluated on velocities estimated from the positions."
         if self.options.average:
-            yield f"The data are the mean of {len(self.recordings)} repeats, and the noise is that of the mean."
+            yield f"The data are the mean of {len(self.recordings)} repeats. The noise is the mean's."

@@ -151,7 +151,7 @@ def _exactness_assumptions(spare: int) -> list[str]:
 def _require_spare(regression: Regression) -> None:
     if regression.spare < 1:
         raise NoCertificate(
-            f"The {regression.rows} rows of data are all needed for the unknowns, so none is left to estimate "
+            f"All {regression.rows} rows of data are needed for the unknowns, so none is left to estimate "
             'the noise from. Record more, or, if the data are exact, say so with noise = "none".'
         )
 

@@ -60,16 +60,19 @@ class Richness:
         )
         return cls(problem if weak else None, study.survey.samples, terms, fit)
 
-    def summary(self) -> str:
+    def verdict(self) -> str:
         if self.problem or self.fit is None:
             return f"The data are not rich enough. {self.problem}"
         if self.fit.plant.guarantee == "exact":
-            detail = "they fit the dictionary exactly"
+            detail = "They fit the dictionary exactly."
         else:
             worst = max(self.terms, key=lambda term: term.uncertainty or 0.0)
-            detail = f"the least certain is {worst.name}, at {percent(worst.uncertainty)} of an equation"
-        verdict = f"The data are rich enough: {self.samples:,} samples excite all {len(self.terms)} terms; {detail}."
-        return "\n".join([verdict, *(f"Warning: {warning}" for warning in self.fit.plant.warnings)])
+            detail = f"The least certain is {worst.name}, to {percent(worst.uncertainty)} of an equation."
+        return f"The data are rich enough: {self.samples:,} samples excite every term. {detail}"
+
+    def summary(self) -> str:
+        warnings = self.fit.plant.warnings if self.fit else ()
+        return "\n".join([self.verdict(), *(f"Warning: {warning}" for warning in warnings)])
 
     def to_json(self) -> dict[str, Any]:
         return {

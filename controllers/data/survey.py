@@ -72,7 +72,7 @@ def survey(recordings: Sequence[Recording], model: Model) -> Survey:
         )
     joined = {name: np.concatenate([block.values[name] for block in pilot]) for name in ranges}
     steps = {name: _resolution(joined[name]) for name in model.measured}
-    noise = {name: max(_white_level(pilot, name), steps[name] / math.sqrt(12)) for name in model.measured}
+    noise = {name: max(_white_level(pilot, name, system.inputs), steps[name] / math.sqrt(12)) for name in model.measured}
     spread = {name: float(column.std()) for name, column in joined.items()}
     return Survey(
         samples=samples,
@@ -92,7 +92,7 @@ def _tally_notes(recording: Recording, tally: Counter[str]) -> Iterator[str]:
     if tally["gaps"]:
         yield f"{recording.name}: {tally['gaps']} gap(s) in time. No window spans one."
     if tally["restarts"]:
-        yield f"{recording.name}: the clock restarts {tally['restarts']} time(s). Each begins a new experiment."
+        yield f"{recording.name}: the clock restarts {tally['restarts']} time(s). Each is a new experiment."
 
 
 def _resolution(column: Array) -> float:
@@ -107,13 +107,22 @@ def _resolution(column: Array) -> float:
     return step if on_grid.mean() > 0.95 else 0.0
 
 
-def _white_level(pilot: Sequence[Block], name: str) -> float:
+def _white_level(pilot: Sequence[Block], name: str, inputs: Sequence[str]) -> float:
     """High differences remove smooth motion and multiply white noise by a known factor."""
     order = _NOISE_DIFFERENCES
-    parts = [np.diff(b.values[name], order)[b.unbroken(0, order)[:-order]] for b in pilot if len(b) > order]
-    differences = np.concatenate([*parts, []])
+    every, calm = [np.empty(0)], [np.empty(0)]
+    for block in pilot:
+        if len(block) > order:
+            differences, usable = np.diff(block.values[name], order), block.unbroken(0, order)[:-order]
+            steps = np.cumsum(sum(np.diff(block.values[drive], prepend=0.0) != 0 for drive in inputs))
+            every.append(differences[usable])
+            calm.append(differences[usable & (steps[order:] == steps[:-order])])
+    differences = np.concatenate(every)
     if len(differences) < 10:
         return math.inf
+    # A step of an input puts a kink in the state. Where steps are rare, look between them.
+    if sum(map(len, calm)) > max(30, len(differences) / 5):
+        differences = np.concatenate(calm)
     return math.sqrt(np.mean(differences**2) / math.comb(2 * order, order))
 
 

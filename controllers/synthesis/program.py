@@ -24,24 +24,19 @@ HEADROOMS = (1.002, 1.02)
 REGULARISATION = 1e-3
 # Uncertainty below this fraction of β, as on exact data, is left to the headroom. The check still counts it.
 NEGLIGIBLE = 1e-7
-CANCEL = 1.0
+# How much the dictionary's gains count in the gain. At zero, a term that can be cancelled would always be.
+DICTIONARY_WEIGHT = 0.3
 
 
-@dataclasses.dataclass(frozen=True)
-class Caution:
-    """Constraints that help gains to survive sampling. They restrict the search and are no part of the proof."""
+def certified_gains(problem: Problem, beta: float, lag_s: float = 0.0) -> Controller | None:
+    """The least gains that pass the solver-free check at `beta` or more, or None if none were found.
 
-    lag_s: float = 0.0
-    """Also contract, to first order, when the input comes this late."""
-    speed: float = math.inf
-    """A bound in rad/s on how fast the feedback moves the state, in the metric."""
-
-
-def certified_gains(problem: Problem, beta: float, caution: Caution | None = None) -> Controller | None:
-    """The least gains that pass the solver-free check at `beta` or more, or None if none were found."""
+    With `lag_s`, the fitted plant must also contract, to first order, when its input comes that late. This
+    only steers the search towards gains that survive sampling, and is no part of the proof.
+    """
     scaling = Scaling.guess(problem, beta)
     for headroom in HEADROOMS:
-        answer = _Program(problem, beta, scaling).solve(headroom * beta, caution or Caution())
+        answer = _Program(problem, beta, scaling).solve(headroom * beta, lag_s)
         if answer is None:
             return None
         proved = _prove(problem, answer, beta)
@@ -129,18 +124,16 @@ class _Program:
         fixed = np.zeros((extended.inputs, 0)) if fixed is None else fixed
         return (fixed @ fed_back * self.w_unit / self.v_unit[:, None]) @ self.Lambda
 
-    def solve(self, beta: float, caution: Caution) -> Controller | None:
+    def solve(self, beta: float, lag_s: float) -> Controller | None:
         """The solver's answer, not yet checked. None if it has none."""
         gain = cp.Variable()
         A, B, N = self.problem.extended.split(self.theta)
         constraints = [self.P >> self.floor @ self.floor.T, self._gain_bound(gain, beta)]
         for reach in self.problem.signals.reaches:
             constraints.append(self._contraction(self.theta, reach, beta, self.mu if self.noisy else None))
-            if caution.lag_s:
-                late = np.hstack([A, expm(-A * caution.lag_s * self.speed) @ B, N])
+            if lag_s:
+                late = np.hstack([A, expm(-A * lag_s * self.speed) @ B, N])
                 constraints.append(self._contraction(late, reach, beta / 2, None))
-        if caution.speed < math.inf:
-            constraints.append(_symmetric([[self.P, B * self.speed / caution.speed @ self.Y], [self.P]]) >> 0)
         size = cp.trace(self.P) / self.P.shape[0]
         if self.has_signals:
             size += 0.01 * cp.sum(self.multipliers) / self.multipliers.size
@@ -186,7 +179,7 @@ class _Program:
         """K P Kᵀ ⪯ gain, with the dictionary's gains counted by how far they move K across the region."""
         rows: list[list[Any]] = [[gain * np.eye(self.Y.shape[0]), self.Y], [self.P]]
         if self.has_signals:
-            share = CANCEL * np.sqrt(beta * self.shared_unit) / self.w_unit
+            share = DICTIONARY_WEIGHT * np.sqrt(beta * self.shared_unit) / self.w_unit
             rows[0].append(
                 self.Y2
                 @ np.diag(np.where(self.problem.signals.cross.any(axis=0), 0.1, share / self.weight_unit))

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,13 +10,15 @@ from controllers.certificate.controller import Controller
 from controllers.certificate.sampled import SampledLoop
 from controllers.synthesis.operating_point import with_offset
 from controllers.synthesis.problem import Problem
-from controllers.synthesis.program import Caution, certified_gains
+from controllers.synthesis.program import certified_gains
 from controllers.synthesis.search import round_down
 
 # The search ends once the sampled loop keeps this much of β with a tick, and a fifth of the dead time, to spare.
 ENOUGH_OF_BETA = 0.5
 # The step in an input that one encoder count causes, as a fraction of half its range: aimed at, and borne.
 QUIET_CHATTER, MOST_CHATTER = 0.1, 0.5
+# Multiples of β, and shares of the lag to design against. More decay leaves more for the lag to eat.
+ALTERNATIVES = ((1.0, 0.5), (1.0, 1.0), (1.0, 0.25), (1.5, 0.5), (1.5, 1.0), (2.5, 0.5))
 
 
 @dataclass(frozen=True)
@@ -34,15 +35,10 @@ class Trial:
         return decays and chatter(self.controller) <= MOST_CHATTER
 
     @property
-    def merit(self) -> tuple[bool, bool, bool, bool, float]:
+    def merit(self) -> tuple[bool, bool, float]:
+        """Higher is better: good, then stable even when late, then by what is kept."""
         worst = min(self.kept, self.kept_when_late)
-        return (
-            self.good,
-            self.kept > 0,
-            worst > 0,
-            worst > 0 and chatter(self.controller) <= MOST_CHATTER,
-            worst,
-        )
+        return self.good, worst > 0, min(worst if worst > 0 else self.kept, ENOUGH_OF_BETA)
 
 
 def first_trial(problem: Problem, beta: float) -> Trial | None:
@@ -56,8 +52,9 @@ def best_trial(problem: Problem, beta: float) -> Trial | None:
     best = first_trial(problem, beta)
     if best is None or best.good:
         return best
-    for faster, caution in _alternatives(best.controller):
-        controller = certified_gains(problem, faster * beta, caution)
+    lag = lag_s(best.controller)
+    for faster, share in ALTERNATIVES:
+        controller = certified_gains(problem, faster * beta, share * lag)
         if controller is not None:
             other = _with_filter(with_offset(controller, problem.rest), beta)
             best = max(best, other, key=lambda trial: trial.merit)
@@ -88,16 +85,6 @@ def chatter(controller: Controller) -> float:
     steps = np.abs(controller.K[:, : len(counts)]) @ counts / (1.0 if controller.dynamic else smoothing_s)
     limits = np.array([system.limits.get(name, (-math.inf, math.inf)) for name in system.inputs])
     return float(np.max(2 * steps / (limits[:, 1] - limits[:, 0])))
-
-
-def _alternatives(controller: Controller) -> Iterator[tuple[float, Caution]]:
-    """Multiples of β, and cautions, to try. Asking for more decay leaves more for the lag to eat."""
-    lag = lag_s(controller)
-    for faster in (1.0, 1.5, 2.5):
-        yield faster, Caution(lag_s=lag)
-        yield faster, Caution(speed=1 / lag)
-        if faster > 1:
-            yield faster, Caution()
 
 
 def _with_filter(controller: Controller, beta: float) -> Trial:

@@ -7,7 +7,7 @@ import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Protocol
+from typing import Protocol, cast
 
 import zmq
 
@@ -18,6 +18,8 @@ from firmware_bridge.protocol.framing import DELIMITER, Deframer, frame
 
 _HOST_SILENCE_S = 2.0
 _BATCH = 64  # messages taken between two looks at the clock
+# As plain integers: arithmetic on enums would take longer than sending.
+_MORE_NOW, _EVENTS, _POLLIN = int(zmq.SNDMORE | zmq.DONTWAIT), int(zmq.EVENTS), int(zmq.POLLIN)
 
 
 class Outlet(Protocol):
@@ -57,17 +59,18 @@ class ZmqOutlet:
             raise
         self._socket.router_mandatory = True  # so that sending to a host that has gone says so
         self.address = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
-        self._poller = zmq.Poller()
-        self._poller.register(self._socket, zmq.POLLIN)
+        self._fd = self._socket.getsockopt(zmq.FD)
         self._host: bytes | None = None
         self._heard_s = 0.0
 
     def receive(self, timeout_s: float) -> list[bytes]:
         payloads: list[bytes] = []
+        # ZeroMQ's own poll waits in whole milliseconds. Its descriptor only says that EVENTS may have changed.
+        if not self._readable() and not select.select([self._fd], [], [], timeout_s)[0]:
+            return payloads
         for _ in range(_BATCH):
-            if not self._poller.poll(0 if payloads else int(1e3 * timeout_s)):
+            if not self._readable():
                 break
-            timeout_s = 0.0
             peer, payload, *more = self._socket.recv_multipart()
             if not more and (peer == self._host or self._admit(peer, payload)):
                 self._heard_s = time.monotonic()
@@ -80,6 +83,9 @@ class ZmqOutlet:
 
     def close(self) -> None:
         self._listener.close()
+
+    def _readable(self) -> bool:
+        return bool(cast(int, self._socket.getsockopt(_EVENTS)) & _POLLIN)
 
     def _send_to(self, peer: bytes, payload: bytes) -> bool:
         """Whether the peer is still there."""
@@ -107,9 +113,6 @@ class ZmqOutlet:
         result = messages.Result.NOT_GREETED if free else messages.Result.BUSY
         self._send_to(peer, messages.encode(messages.Ack(request.token, result, 0)))
         return False
-
-
-_MORE_NOW = int(zmq.SNDMORE | zmq.DONTWAIT)
 
 
 class PtyOutlet:

@@ -13,7 +13,6 @@ from firmware_bridge.plant.outlets import Outlet, open_outlet
 from firmware_bridge.protocol import messages
 
 _LISTEN_S = 0.05
-_POLL_GRAIN_S = 1e-3  # ZeroMQ waits in whole milliseconds, so the last of a period is slept
 _SLOW_STEPS = 5
 
 
@@ -95,13 +94,10 @@ class Server:
         due_s, slow_steps, warned = time.perf_counter(), 0, False
         while not self._stopped and due_s < end_s:
             left_s = due_s - time.perf_counter()
-            if left_s > 2 * _POLL_GRAIN_S:
-                self._answer(min(left_s - _POLL_GRAIN_S, _LISTEN_S))
-                continue
-            if left_s > 0:
-                time.sleep(left_s)
+            self._answer(min(max(left_s, 0.0), _LISTEN_S))
             start_s = time.perf_counter()
-            self._answer(0)
+            if start_s < due_s:
+                continue
             sample = self.endpoint.tick()
             due_s += period_s
             now_s = time.perf_counter()

@@ -93,11 +93,11 @@ def firmware(
     if arduino:
         files["platformio.ini"] = _PLATFORMIO
     else:
-        del files[f"{_LIBRARY}.h"]
+        del files[f"{_LIBRARY}.h"], files["hil_avr_transmitter.h"]
         files.update(_shipped(board))
     files |= rig_sources(rig, channels, program, has_derivative=has_derivative, arduino=arduino)
     if program:
-        files |= law_sources(program, with_gains=False)
+        files |= law_sources(program, for_board=True)
     if twin:
         files |= simulation_sources(rig, channels)
 

@@ -45,7 +45,7 @@ def user_source(
     functions = _SIMULATED + _SIMULATED_DERIVATIVES * has_derivative if simulate else _blanks(rig, channels)
     return "\n".join(
         [
-            f"// The board of {text.remark(rig.path.name)}. This file is yours: `hil firmware --update` keeps it.",
+            f"// The board of {text.remark(rig.path.name)}. Edit freely: `--update` keeps this file.",
             *(f'#include "{header}"' for header in headers),
             "",
             functions,

@@ -1,3 +1,22 @@
+"""The verb that studies logs."""
+
+from pathlib import Path
+from typing import Annotated
+
 import typer
 
+from hil.cli.common import JsonOption, RigArgument, show
+
 app = typer.Typer()
+
+
+@app.command()
+def inspect(
+    rig: RigArgument,
+    logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help="Logs of the rig.")],
+    as_json: JsonOption = False,
+) -> None:
+    """Say what logs show: excitation, fit, dead time, noise and missing terms."""
+    from hil import inspection
+
+    show(inspection.inspect(rig, logs), as_json)

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from hil.cli.common import JsonOption, RigArgument, show
+from hil.cli.common import JsonOption, LinkOption, RigArgument, show
 
 app = typer.Typer()
 
@@ -39,6 +39,22 @@ def twin(
             signal.signal(number, lambda *_: server.stop())
         show(server, as_json)
         server.run(duration)
+
+
+@app.command()
+def doctor(
+    rig: Annotated[
+        Path | None, typer.Argument(metavar="[RIG]", help="A rig file, whose link is measured and compared.")
+    ] = None,
+    link: LinkOption = None,
+    baud: Annotated[int | None, typer.Option(help="Instead of the rig file's, or of 115200.")] = None,
+    duration: Annotated[float, typer.Option(metavar="S", help="How long to measure.")] = 2.0,
+    as_json: JsonOption = False,
+) -> None:
+    """List serial ports, and measure a link's round trip, loss and highest rate. It never arms the plant."""
+    from hil.doctor import diagnose
+
+    show(diagnose(rig, link=link, baud=baud, duration_s=duration), as_json)
 
 
 @app.command()

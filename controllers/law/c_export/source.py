@@ -33,9 +33,13 @@ static inline void accumulate(hil_real *sum, hil_real *carry, hil_real increment
 """
 
 
-def law_sources(program: Program, *, with_gains: bool = True) -> dict[str, str]:
-    """The two files, by name. Without gains they hold the structure alone, for a board to be sent them."""
-    return {"hil_law.h": _header(program, with_gains), "hil_law.c": _implementation(program, with_gains)}
+def law_sources(program: Program, *, for_board: bool = False) -> dict[str, str]:
+    """The two files, by name.
+
+    `for_board` leaves out the gains, which a board is sent, and the limits of measured signals, which its
+    library checks.
+    """
+    return {"hil_law.h": _header(program, for_board), "hil_law.c": _implementation(program, for_board)}
 
 
 def _block(lines: Iterable[str]) -> str:
@@ -56,7 +60,7 @@ def _carries(program: Program) -> int:
     return program.integrators.stop - len(program.law.states) if program.precision == "float" else 0
 
 
-def _header(program: Program, with_gains: bool) -> str:
+def _header(program: Program, for_board: bool) -> str:
     law = program.law
     gains = [
         f"hil_real {name}{''.join(f'[{size}]' for size in member.shape)}; /* {_GAIN_REMARKS[name]} */"
@@ -76,7 +80,7 @@ def _header(program: Program, with_gains: bool) -> str:
         + enumeration("Entries of Z.", "HIL_LAW_Z_", law.terms)
         + enumeration("Entries of reference.", "HIL_LAW_R_", law.track)
     )
-    exported = "extern const hil_law_gains hil_law_exported;\n\n" if with_gains else ""
+    exported = "" if for_board else "extern const hil_law_gains hil_law_exported;\n\n"
     return f"""\
 /* {"du/dt" if law.dynamic else "u"} = +K Z + offset. Written by contraction-hil; needs only <math.h>.
  * Do not build it with -ffast-math, which removes the checks for NaN. */
@@ -108,8 +112,8 @@ typedef struct {{
 void hil_law_reset(hil_law_state *state);
 
 /* One tick: from the signals x, and the time since the last tick, to the clipped inputs u.
- * Returns 0, or else gives the safe input and returns 1 + the index in Z of an estimated or measured
- * state that is outside its limits, or -1 for an output outside its limits or a value that is not finite.\
+ * Returns 0. On a trip it gives the safe input instead, and returns 1 + the index in Z of a state that is
+ * outside its limits, or -1 for an output outside its limits or a value that is not finite.\
 {unwrapped} */
 int hil_law_step(hil_law_state *state, const hil_law_gains *gains, const hil_real *x, hil_real dt_s,
                  hil_real *u);
@@ -133,15 +137,16 @@ def _nested(member: NDArray[np.float64], precision: text.Precision) -> str:
     return "{\n" + _block(f"{_nested(row, precision)}," for row in member) + "\n}"
 
 
-def _implementation(program: Program, with_gains: bool) -> str:
+def _implementation(program: Program, for_board: bool) -> str:
     law, precision = program.law, program.precision
     lows, highs = zip(*map(program.bounds, law.inputs), strict=True)
     members = [f".{name} = {_nested(member, precision)}," for name, member in program.gains.items()]
-    exported = f"const hil_law_gains hil_law_exported = {{\n{_block(members)}\n}};\n\n" if with_gains else ""
+    exported = "" if for_board else f"const hil_law_gains hil_law_exported = {{\n{_block(members)}\n}};\n\n"
     reset = ["static const hil_law_state zero;", "*state = zero;"]
     if law.dynamic:
         reset.append(f"for (int i = 0; i < HIL_LAW_INPUTS; i++) state->z[{len(law.states)} + i] = safe[i];")
-    step = _block([*_observe(program), *_check(program), *_command(program), *_integrate(program)])
+    checked = program.estimated if for_board else (*program.signals, *program.estimated)
+    step = _block([*_observe(program), *_check(program, checked), *_command(program), *_integrate(program)])
     functions = text.helpers(step, precision) + (_COMPENSATED_SUM if _carries(program) else "")
     return f"""\
 #include "hil_law.h"
@@ -214,10 +219,10 @@ def _observe(program: Program) -> list[str]:
     return [*lines, ""]
 
 
-def _check(program: Program) -> list[str]:
+def _check(program: Program, names: tuple[str, ...]) -> list[str]:
     """The trips. A state that is not finite makes K Z so, which `_command` catches."""
     law, slots, lines = program.law, _slots(program), []
-    for name in (*law.states, *(output for output in law.outputs if output in slots)):
+    for name in names:
         outside = [
             f"{slots[name]} {relation} {text.number(bound, program.precision)}"
             for relation, bound in zip("<>", program.bounds(name), strict=True)

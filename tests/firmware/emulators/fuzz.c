@@ -58,7 +58,7 @@ static size_t draw_bytes(uint8_t *bytes) {
         for (size_t at = 0; at < size; at++) bytes[at] = (uint8_t)(lowest + draw(256 - lowest));
         return size;
     }
-    const size_t size = hil_frame(bytes, message, draw_message(message), NULL, 0);
+    const size_t size = hil_frame(bytes, message, draw_message(message), "", 0);
     if (!draw(10)) bytes[draw((uint32_t)size)] ^= (uint8_t)(1 << draw(8));
     return draw(20) ? size : draw((uint32_t)size);
 }

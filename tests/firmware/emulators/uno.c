@@ -2,8 +2,8 @@
  *
  *     uno FIRMWARE.elf
  *
- * Prints the terminal's path, then "TIME DRIVE ANGLE" every 10 ms of the board's time if the drive is not
- * zero or has just become so. It ends when its standard input closes.
+ * Prints the terminal's path, then "TIME DRIVE ANGLE" every 10 ms of the board's time. It ends when its
+ * standard input closes.
  *
  * The board never runs ahead of the wall clock. On a loaded machine it falls behind and stays behind:
  * catching up would give the host a burst of ticks that no real board sends.
@@ -18,6 +18,7 @@
 #include <time.h>
 #include <unistd.h>
 
+#include <simavr/avr_extint.h>
 #include <simavr/avr_ioport.h>
 #include <simavr/avr_uart.h>
 #include <simavr/sim_avr.h>
@@ -99,9 +100,7 @@ static avr_cycle_count_t turn_motor(avr_t *core, avr_cycle_count_t when, void *u
 }
 
 static avr_cycle_count_t report(avr_t *core, avr_cycle_count_t when, void *unused) {
-    static double before;
-    if (drive() != 0 || before != 0) printf("%.3f %.4f %.4f\n", board_s(), drive(), angle);
-    before = drive();
+    printf("%.3f %.4f %.4f\n", board_s(), drive(), angle);
     return when + CLOCK_HZ / 100;
 }
 
@@ -118,6 +117,8 @@ int main(int count, char **arguments) {
     avr_init(avr);
     avr_load_firmware(avr, &firmware);
     avr->sleep = stay_awake;
+    /* Else simavr looks at a low interrupt pin at every cycle, even in sleep. */
+    for (uint8_t pin = 0; pin < 2; pin++) avr_extint_set_strict_lvl_trig(avr, pin, 0);
     fflush(stdout);
     dup2(output, STDOUT_FILENO);
     setlinebuf(stdout);

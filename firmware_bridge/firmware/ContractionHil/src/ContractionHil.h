@@ -1,4 +1,5 @@
-/* hil_board on an Arduino. Include this from one file only: it defines the object `Hil` and an interrupt.
+/* hil_board on an Arduino. Include this from one file only: it defines the object `Hil` and its interrupts.
+ * The serial port is then the library's: do not print to it.
  *
  * On an AVR the ticks come from Timer1, so on an Uno analogWrite does not work on pins 9 and 10, and Servo
  * does not work at all. To keep Timer1, write `#define HIL_NO_TIMER1` above the #include. Then, and on other
@@ -14,6 +15,10 @@
 #if defined(__AVR__) && defined(TIMSK1) && defined(OCR1AH) && !defined(HIL_NO_TIMER1)
 #define HIL_USES_TIMER1
 #include <avr/sleep.h>
+#endif
+
+#if defined(__AVR__) && defined(HAVE_HWSERIAL0) && defined(TXCIE0)
+#include "hil_avr_transmitter.h"
 #endif
 
 class HilArduino {
@@ -39,6 +44,9 @@ public:
         static const hil_port port = {receive, send, clock_us};
         stream() = &serial;
         hil_start(&board, &rig, &port);
+#ifdef HIL_AVR_TRANSMITTER_H
+        if (&serial == &Serial) hil_avr_transmitter::begin();
+#endif
         const float period_us = 1e6f / rig.rate_hz;
         period_us_ = static_cast<uint32_t>(period_us);
         period_fraction_ = static_cast<uint16_t>((period_us - period_us_) * 65536);
@@ -84,6 +92,9 @@ private:
     static int receive() { return stream()->read(); }
 
     static size_t send(const uint8_t *bytes, size_t size) {
+#ifdef HIL_AVR_TRANSMITTER_H
+        if (stream() == &Serial) return hil_avr_transmitter::send(bytes, size);
+#endif
         const size_t room = stream()->availableForWrite();
         return room ? stream()->write(bytes, size < room ? size : room) : 0;
     }

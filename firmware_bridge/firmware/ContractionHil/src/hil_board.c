@@ -289,7 +289,12 @@ static void tick(hil_board *board, uint8_t ticks) {
     put_out(board, is_driving(board) ? board->pending : board->safe);
     if (board->state == HIL_ON_BOARD) run_law(board, ticks);
     if (rig->read_derivatives) rig->read_derivatives(board->x + rig->channel_count);
-    send_sample(board, time_us);
+
+    /* The law comes before the log: after a tick that ran into this one, a sample is left out. */
+    const bool sends = !(board->overran && board->state == HIL_ON_BOARD);
+    if (sends) send_sample(board, time_us);
+    flush(board);
+    board->overran = sends && board->ticks_timed != board->ticks_run;
 }
 
 void hil_start(hil_board *board, const hil_rig *rig, const hil_port *port) {
@@ -331,13 +336,12 @@ void hil_poll(hil_board *board) {
         const size_t size = hil_deframe(&board->deframer, (uint8_t)byte);
         if (size) obey(board, board->deframer.payload, size);
     }
+    flush(board);
     const uint8_t timed = board->ticks_timed, ticks = (uint8_t)(timed - board->ticks_run);
     if (ticks) {
         board->ticks_run = timed;
-        flush(board);
         tick(board, ticks);
     }
-    flush(board);
 }
 
 bool hil_idle(const hil_board *board) {

@@ -87,7 +87,7 @@ typedef struct {
     float period_s;
 
     uint32_t session, watchdog_ticks, seq, answered;
-    bool unattended, has_gains;
+    bool unattended, has_gains, overran;
     float *x, *applied, *pending, *angle_before, *safe;
 
     /* Single bytes with one writer each, so that the interrupt needs no lock. */

@@ -1,52 +1,47 @@
 #include "hil_frame.h"
 
+#include <string.h>
+
 #define FULL_BLOCK 0xFF /* the COBS code of 254 bytes with no zero after them */
 
 /* CRC-16/CCITT-FALSE, a byte at a time with no table. */
-static uint16_t crc16(uint16_t crc, const uint8_t *bytes, size_t size) {
+static uint16_t crc16(const uint8_t *bytes, size_t size) {
+    uint8_t high = 0xFF, low = 0xFF;
     while (size--) {
-        uint8_t mixed = (uint8_t)(crc >> 8 ^ *bytes++);
+        uint8_t mixed = (uint8_t)(high ^ *bytes++);
         mixed = (uint8_t)(mixed ^ mixed >> 4);
-        const uint8_t high = (uint8_t)((uint8_t)crc ^ (uint8_t)(mixed << 4) ^ mixed >> 3);
-        const uint8_t low = (uint8_t)(mixed ^ (uint8_t)(mixed << 5));
-        crc = (uint16_t)((unsigned)high << 8 | low);
+        high = (uint8_t)(low ^ (uint8_t)(mixed << 4) ^ mixed >> 3);
+        low = (uint8_t)(mixed ^ (uint8_t)(mixed << 5));
     }
-    return crc;
+    return (uint16_t)((unsigned)high << 8 | low);
 }
 
-typedef struct {
-    uint8_t *code, *next; /* the open block's first byte, and its end */
-} stuffer;
-
-static void stuff(stuffer *into, const uint8_t *bytes, size_t size) {
-    uint8_t *code = into->code, *next = into->next;
-    while (size--) {
-        if (next - code == FULL_BLOCK) {
-            *code = FULL_BLOCK;
-            code = next++;
-        }
-        const uint8_t byte = *bytes++;
-        if (byte) {
-            *next++ = byte;
-        } else {
-            *code = (uint8_t)(next - code);
-            code = next++;
-        }
+/* COBS. It may work in place, if `from` is ahead of `out` by the overhead. Returns the end of its output. */
+static uint8_t *stuff(uint8_t *out, const uint8_t *from, const uint8_t *end) {
+    uint8_t *code = out++, length = 1;
+    while (from != end) {
+        const uint8_t byte = *from++;
+        *out++ = byte;
+        if (byte && (++length != FULL_BLOCK || from == end)) continue;
+        *code = length;
+        code = byte ? out++ : out - 1;
+        length = 1;
     }
-    into->code = code;
-    into->next = next;
+    *code = length;
+    return out;
 }
 
 size_t hil_frame(uint8_t *out, const void *head, size_t head_bytes, const void *tail, size_t tail_bytes) {
-    const uint16_t crc = crc16(crc16(0xFFFF, head, head_bytes), tail, tail_bytes);
-    const uint8_t trailer[HIL_CRC_BYTES] = {(uint8_t)crc, (uint8_t)(crc >> 8)};
-    stuffer into = {out, out + 1};
-    stuff(&into, head, head_bytes);
-    stuff(&into, tail, tail_bytes);
-    stuff(&into, trailer, sizeof trailer);
-    *into.code = (uint8_t)(into.next - into.code);
-    *into.next++ = 0;
-    return (size_t)(into.next - out);
+    const size_t size = head_bytes + tail_bytes;
+    uint8_t *const payload = out + HIL_FRAME_BYTES(size) - 1 - HIL_CRC_BYTES - size;
+    memcpy(payload, head, head_bytes);
+    memcpy(payload + head_bytes, tail, tail_bytes);
+    const uint16_t crc = crc16(payload, size);
+    payload[size] = (uint8_t)crc;
+    payload[size + 1] = (uint8_t)(crc >> 8);
+    uint8_t *end = stuff(out, payload, payload + size + HIL_CRC_BYTES);
+    *end++ = 0;
+    return (size_t)(end - out);
 }
 
 static void keep(hil_deframer *deframer, uint8_t byte) {
@@ -63,7 +58,7 @@ static size_t end_frame(hil_deframer *deframer) {
     deframer->zero_follows = deframer->too_long = false;
     if (!whole) return 0;
     const uint8_t *trailer = deframer->payload + size;
-    return crc16(0xFFFF, deframer->payload, size) == ((unsigned)trailer[1] << 8 | trailer[0]) ? size : 0;
+    return crc16(deframer->payload, size) == ((unsigned)trailer[1] << 8 | trailer[0]) ? size : 0;
 }
 
 size_t hil_deframe(hil_deframer *deframer, uint8_t byte) {

@@ -12,9 +12,9 @@ extern "C" {
 
 #define HIL_CRC_BYTES 2
 
-/* The most that a payload of this size takes on the wire, delimiter included. */
+/* Room for the frame of a payload of this size. COBS needs a byte in 254; a shift is cheaper. */
 #define HIL_FRAME_BYTES(payload_bytes) \
-    ((payload_bytes) + HIL_CRC_BYTES + ((payload_bytes) + HIL_CRC_BYTES) / 254 + 2)
+    ((payload_bytes) + HIL_CRC_BYTES + ((payload_bytes) + HIL_CRC_BYTES) / 128 + 2)
 
 /* Writes the frame of the payload `head` + `tail` to `out`, which has room for HIL_FRAME_BYTES of it.
  * Returns the frame's size. */

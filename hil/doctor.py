@@ -1,0 +1,253 @@
+"""`hil doctor`: which ports there are, how well a link works, and what to do about it."""
+
+import contextlib
+import dataclasses
+import itertools
+import math
+import os
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from serial.tools import list_ports
+
+from firmware_bridge.links.base import PlantInfo
+from firmware_bridge.links.connection import RETRY_S, Connection
+from firmware_bridge.ports.serial_port import BITS_PER_BYTE, SerialPort, holders, permission_advice
+from firmware_bridge.protocol.framing import frame_bytes
+from firmware_bridge.protocol.messages import Command, Describe, Flags, Sample, ahead
+from hil.connect import TWIN, check_plant, is_serial, make_link, make_port
+from hil.errors import InputError, LinkError
+from hil.rig import Rig, load_rig
+
+__all__ = ["Diagnosis", "LinkFigures", "PortFacts", "diagnose"]
+
+DEFAULT_BAUD = 115200
+BAUDS = (9600, 19200, 57600, 115200, 250000, 500000, 1000000, 2000000)
+USB_SERIAL_DEVICES = Path("/sys/bus/usb-serial/devices")
+_LOSS = 0.005
+_RATE_TOLERANCE = 0.03
+
+
+@dataclass(frozen=True)
+class PortFacts:
+    device: str
+    description: str
+    accessible: bool
+    held_by: tuple[str, ...]
+    latency_timer_ms: int | None
+
+
+@dataclass(frozen=True)
+class LinkFigures:
+    """Measured from Python with the plant disarmed. A figure that the link cannot give is None."""
+
+    address: str
+    channels: tuple[str, ...]
+    inputs: tuple[str, ...]
+    rate_hz: float
+    measured_rate_hz: float | None = None
+    round_trip_p50_us: float | None = None
+    round_trip_p99_us: float | None = None
+    loss: float | None = None
+    """The share of samples, or of requests if that is larger, that was lost."""
+    max_rate_hz: float | None = None
+    """An estimate: the rate at which 99% of the round trips, and the frames on the line, fit in a period."""
+
+    def summary(self) -> str:
+        lines = [f"{self.address}: sends {', '.join(self.channels)} and takes {', '.join(self.inputs)}."]
+        measured = f" (measured: {self.measured_rate_hz:.5g} Hz)" if self.measured_rate_hz else ""
+        lines.append(f"  rate          {self.rate_hz:g} Hz{measured}")
+        if self.loss is not None:
+            lines.append(f"  loss          {self.loss:.2%}")
+        if self.max_rate_hz is not None:
+            p50_us, p99_us = self.round_trip_p50_us, self.round_trip_p99_us
+            lines.append(f"  round trip    {p50_us:.0f} µs median, {p99_us:.0f} µs at p99")
+            lines.append(f"  highest rate  about {float(f'{self.max_rate_hz:.2g}'):g} Hz (estimated)")
+        return "\n".join(lines)
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    ports: tuple[PortFacts, ...]
+    link: LinkFigures | None
+    advice: tuple[str, ...]
+
+    def summary(self) -> str:
+        lines = [_describe_ports(self.ports)]
+        if self.link:
+            lines.append(self.link.summary())
+        lines += [f"Advice: {text}" for text in self.advice]
+        if not self.link:
+            lines.append("To measure a link: hil doctor RIG --link ADDRESS")
+        elif not self.advice:
+            lines.append("The link is fit for this rate.")
+        return "\n".join(lines)
+
+    def to_json(self) -> dict[str, Any]:
+        return dataclasses.asdict(self)
+
+
+def diagnose(
+    rig: Rig | str | Path | None = None,
+    *,
+    link: str | None = None,
+    baud: int | None = None,
+    duration_s: float = 2.0,
+) -> Diagnosis:
+    """List the serial ports and, given a link or a rig file that names one, measure it for `duration_s`.
+
+    The plant is never armed. Opening a port resets most Arduinos. Raises LinkError if no plant answers.
+    """
+    if not 0 < duration_s < math.inf or (baud is not None and baud <= 0):
+        raise InputError("the duration and the baud rate must be positive numbers.")
+    rig = None if rig is None else load_rig(rig)
+    baud = baud or (rig.plant.baud if rig else DEFAULT_BAUD)
+    address = link or (rig.plant.link if rig else TWIN)
+    ports = find_ports()
+    if address == TWIN:
+        return Diagnosis(ports, None, tuple(text for port in ports for text in port_advice(port)))
+    try:
+        if rig and rig.plant.protocol == "text" and is_serial(address):
+            figures, advice = _examine_text(rig, address, baud)
+        else:
+            figures, advice = _examine(rig, address, baud, duration_s)
+    except LinkError as error:
+        raise LinkError(f"{error}\n{_describe_ports(ports)}" if is_serial(address) else error) from None
+    if is_serial(address):
+        advice += port_advice(examine_port(address))  # afresh: opening it may have cured the latency timer
+    return Diagnosis(ports, figures, tuple(advice))
+
+
+def find_ports() -> tuple[PortFacts, ...]:
+    return tuple(examine_port(port.device, port.description) for port in sorted(list_ports.comports()))
+
+
+def examine_port(device: str, description: str = "n/a") -> PortFacts:
+    """What can be learnt without opening it."""
+    timer_ms = None
+    with contextlib.suppress(OSError, ValueError):
+        timer_ms = int((USB_SERIAL_DEVICES / Path(device).resolve().name / "latency_timer").read_text())
+    accessible = os.name != "posix" or os.access(device, os.R_OK | os.W_OK)
+    description = "".join(filter(str.isprintable, "" if description == "n/a" else description))
+    return PortFacts(device, description, accessible, tuple(holders(device)), timer_ms)
+
+
+def port_advice(port: PortFacts) -> list[str]:
+    advice = []
+    if not port.accessible:
+        advice.append(f"You have no permission to open {port.device}. {permission_advice(port.device)}")
+    if port.held_by:
+        advice.append(f"{port.device} is open in {', '.join(port.held_by)}. Close that before a run.")
+    if port.latency_timer_ms and port.latency_timer_ms > 1:
+        setting = USB_SERIAL_DEVICES / Path(port.device).resolve().name / "latency_timer"
+        advice.append(
+            f"The latency timer of {port.device} holds bytes back for up to {port.latency_timer_ms} ms. "
+            f"Set it to 1 ms: echo 1 | sudo tee {setting}"
+        )
+    return advice
+
+
+def line_bits(info: PlantInfo, value_bytes: int = 4) -> int:
+    """The bits of a sample and of the command that answers it. Both must cross within a period."""
+    channels = len(info.channels) * (1 + info.has_derivative)
+    sample = frame_bytes(Sample.HEAD.size + value_bytes * (channels + len(info.inputs)))
+    command = 1 + frame_bytes(Command.HEAD.size + value_bytes * len(info.inputs))
+    return BITS_PER_BYTE * (sample + command)
+
+
+def _describe_ports(ports: tuple[PortFacts, ...]) -> str:
+    lines = [f"  {port.device}  {port.description}".rstrip() for port in ports]
+    return "\n".join(["Serial ports:", *lines]) if ports else "No serial port was found."
+
+
+def _examine_text(rig: Rig, address: str, baud: int) -> tuple[LinkFigures, list[str]]:
+    """Opening such a link checks its lines and their rate. It has no request to time."""
+    link = make_link(rig.model_copy(update={"plant": rig.plant.model_copy(update={"baud": baud})}), address)
+    with contextlib.closing(link):
+        info = link.open()
+    return LinkFigures(address, info.channels, info.inputs, info.rate_hz), link.warnings()
+
+
+def _examine(rig: Rig | None, address: str, baud: int, duration_s: float) -> tuple[LinkFigures, list[str]]:
+    connection = Connection(make_port(address, baud), rig.plant.connect_timeout_s if rig else 10.0)
+    with contextlib.closing(connection):
+        info = connection.open()
+        figures = _measure(connection, max(duration_s, 5 / info.rate_hz))
+    advice = []
+    if rig:
+        try:
+            check_plant(rig, info)
+        except LinkError as mismatch:
+            advice.append(f"A run would be refused, since {mismatch}")
+    if info.lock_step:
+        return figures, advice
+    if isinstance(connection.port, SerialPort):
+        bits = line_bits(info, 8 if connection.greeting.flags & Flags.FLOAT64 else 4)
+        advice += _baud_advice(bits, baud, info.rate_hz)
+        if figures.max_rate_hz and not os.path.realpath(address).startswith("/dev/pts/"):
+            figures = dataclasses.replace(figures, max_rate_hz=min(figures.max_rate_hz, baud / bits))
+    return figures, advice + _timing_advice(figures, serial=is_serial(address))
+
+
+def _measure(connection: Connection, duration_s: float) -> LinkFigures:
+    """Time requests one after another, and count the samples that arrive meanwhile."""
+    info, address = connection.info, connection.port.address
+    connection.receive(0)
+    round_trips_s, asked, seqs = [], 0, []
+    start_s = time.perf_counter()
+    while (sent_s := time.perf_counter()) < start_s + duration_s:
+        asked += 1
+        if connection.ask(Describe(index=0), RETRY_S):
+            round_trips_s.append(time.perf_counter() - sent_s)
+        # Pausing leaves the line to the samples, and spreads the requests over the period.
+        pause_end_s = time.perf_counter() + min(4 * (time.perf_counter() - sent_s) + 1e-3, RETRY_S)
+        while (left_s := pause_end_s - time.perf_counter()) > 0:
+            seqs += [(sample.seq, time.perf_counter()) for sample in connection.receive(left_s)]
+    if not round_trips_s:
+        raise LinkError(f"the plant on {address} shook hands, then answered nothing within {RETRY_S:g} s.")
+    loss, measured_rate_hz = 1 - len(round_trips_s) / asked, None
+    if not info.lock_step:
+        steps = [ahead(after, before) for (before, _), (after, _) in itertools.pairwise(seqs)]
+        ticks = sum(steps)
+        loss = max(loss, 1 - sum(step > 0 for step in steps) / ticks) if ticks > 0 else 1.0
+        measured_rate_hz = ticks / (seqs[-1][1] - seqs[0][1]) if ticks > 0 else None
+    p50_s, p99_s = np.percentile(round_trips_s, [50, 99]).tolist()
+    described = (address, info.channels, info.inputs, info.rate_hz)
+    return LinkFigures(*described, measured_rate_hz, 1e6 * p50_s, 1e6 * p99_s, loss, 1 / p99_s)
+
+
+def _baud_advice(bits: int, baud: int, rate_hz: float) -> list[str]:
+    if bits * rate_hz <= baud:
+        return []
+    enough = [choice for choice in BAUDS if choice >= 1.25 * bits * rate_hz]
+    cure = f"Set plant.baud and the board to {enough[0]}, or lower rate_hz" if enough else "Lower rate_hz"
+    return [
+        f"A sample and its command take {bits} bits, so {baud} baud is too low for {rate_hz:g} Hz: it carries "
+        f"{baud / bits:.0f} Hz. {cure}. Native USB and pseudo-terminals ignore the baud rate."
+    ]
+
+
+def _timing_advice(figures: LinkFigures, serial: bool) -> list[str]:
+    advice = []
+    if figures.loss and figures.loss > _LOSS:
+        cure = "Check the baud rate and the cable, and keep it away from motor leads" if serial else ""
+        advice.append(f"{figures.loss:.1%} of the messages were lost. {cure or 'Is either end overloaded?'}")
+    if figures.measured_rate_hz and abs(figures.measured_rate_hz / figures.rate_hz - 1) > _RATE_TOLERANCE:
+        advice.append(
+            f"The plant ticks at {figures.measured_rate_hz:.4g} Hz, not the {figures.rate_hz:g} Hz that it "
+            "claims. Its work may not fit in a period: lower the rate."
+        )
+    if figures.round_trip_p99_us and figures.round_trip_p99_us * figures.rate_hz > 1e6:
+        advice.append(
+            f"A round trip can take {figures.round_trip_p99_us / 1e3:.3g} ms, more than a period, so commands "
+            "will act late. Lower rate_hz, or add the delay to plant.dead_time_s."
+        )
+    if serial and figures.round_trip_p50_us and 12e3 < figures.round_trip_p50_us < 20e3:
+        advice.append(
+            "The usual round trip is close to 16 ms, the default latency timer of a USB adapter. Set it to "
+            "1 ms (on Windows: Device Manager, Port Settings, Advanced)."
+        )
+    return advice

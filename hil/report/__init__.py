@@ -1,0 +1,1 @@
+"""Pictures of logs and controllers, and the page that holds them."""

@@ -1,0 +1,56 @@
+"""Plants drawn from those that fit the data, and states to start them from."""
+
+import dataclasses
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from controllers.certificate.analysis import Ellipsoid
+from controllers.certificate.controller import Controller
+from controllers.certificate.extended import typical_sizes
+from controllers.data.plant_set import PlantSet
+from controllers.dictionary.jacobian_set import square_root
+from controllers.expressions import parse
+
+Array = NDArray[np.float64]
+
+
+def draw_plants(controller: Controller, count: int, random: np.random.Generator) -> list[PlantSet]:
+    """The fitted plant, then others of its set: three in four on the boundary. Exact data allow only one."""
+    fitted = controller.plant
+    plants, root = [fitted], square_root(fitted.S)
+    for index in range(1, count if fitted.S.any() else 1):
+        # With every singular value at one, Δ is an extreme point of the set in all directions at once.
+        left, _, right = np.linalg.svd(random.normal(size=(len(root), len(fitted.F))), full_matrices=False)
+        change = (1.0 if index % 4 else random.uniform()) * root @ left @ right @ fitted.F
+        # A constant was fitted together with Θ, so a plant with another Θ has another constant.
+        shift = change @ _middle_of_data(controller) if fitted.bias.any() else 0.0
+        plants.append(dataclasses.replace(fitted, theta=fitted.theta + change, bias=fitted.bias - shift))
+    return plants
+
+
+def starting_set(controller: Controller, safe: Ellipsoid) -> Ellipsoid:
+    """`safe` or, where that is every state, a level set of the metric as wide as the rig's signals."""
+    if safe.level < math.inf:
+        return safe
+    sizes = typical_sizes(controller, controller.variables)
+    return dataclasses.replace(safe, level=float(np.max(sizes**2 / np.diag(safe.P)[: len(sizes)])))
+
+
+def on_surface(ellipsoid: Ellipsoid, count: int, random: np.random.Generator) -> Array:
+    """Points of its surface: first those that reach furthest along each coordinate, then random ones."""
+    root = square_root(ellipsoid.P)
+    farthest = np.stack([root, -root], axis=1).reshape(-1, len(root))[: count // 2]
+    rays = np.vstack([farthest, random.normal(size=(count - len(farthest), len(root)))])
+    rays /= np.linalg.norm(rays, axis=1, keepdims=True)
+    return ellipsoid.centre + math.sqrt(ellipsoid.level) * rays @ root.T
+
+
+def _middle_of_data(controller: Controller) -> Array:
+    """[x; u; Q] at the middle of the range that the data cover."""
+    system = controller.system
+    names = system.states + system.inputs
+    middle = {name: sum(controller.plant.covered.get(name, (0.0, 0.0))) / 2 for name in names}
+    terms = [parse(text, names, system.parameters).evaluate(middle) for text in controller.dictionary]
+    return np.nan_to_num([*middle.values(), *terms])

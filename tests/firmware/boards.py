@@ -1,0 +1,110 @@
+"""Building firmware with the real tool chains, and running it on emulated boards."""
+
+import contextlib
+import re
+import subprocess
+import threading
+import time
+from pathlib import Path
+
+from tests.firmware.tools import EMULATORS, FIRMWARE, call, need
+
+ARDUINO_HARDWARE = ["/usr/share/arduino/hardware", "/usr/share/arduino-builder"]
+# qemu's STM32F405 has no clock tree: its core and its timers run at fixed rates.
+QEMU_CLOCKS = "-DCORE_HZ=168000000 -DAPB1_TIMER_HZ=1000000000"
+
+
+def build_sketch(sketch, build_folder, *, libraries=FIRMWARE):
+    """Build a sketch for the Uno as the Arduino IDE does, and insist that only the core draws warnings."""
+    need("arduino-builder", "avr-g++", *ARDUINO_HARDWARE)
+    sketch, build_folder = Path(sketch), Path(build_folder)
+    build_folder.mkdir(parents=True, exist_ok=True)
+    command = ["arduino-builder", "-fqbn", "arduino:avr:uno", "-tools", "/usr/bin", "-warnings", "all"]
+    command += [part for folder in ARDUINO_HARDWARE for part in ("-hardware", folder)]
+    command += ["-libraries", libraries] if libraries else []
+    command += ["-prefs", "compiler.cpp.extra_flags=-DDECIMAL_DIG=17", "-build-path", build_folder, sketch]
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    warnings = [line for line in done.stderr.splitlines() if "warning:" in line]
+    assert all(line.startswith(ARDUINO_HARDWARE[0]) for line in warnings), done.stderr
+    return build_folder / f"{sketch.name}.elf"
+
+
+def build_stm32(folder):
+    need("make", "arm-none-eabi-gcc")
+    call("make", f"CLOCKS={QEMU_CLOCKS}", cwd=folder)
+    return Path(folder) / "firmware.elf"
+
+
+def build_simavr_program(source, folder):
+    need("/usr/include/simavr/sim_avr.h")
+    program = Path(folder) / Path(source).stem
+    call("gcc", "-O2", "-Wall", "-Werror", source, "-lsimavr", "-lelf", "-lutil", "-lm", "-o", program)
+    return program
+
+
+def build_uno_emulator(folder):
+    return build_simavr_program(EMULATORS / "uno.c", folder)
+
+
+def memory_bytes(elf, size_tool="avr-size"):
+    """Flash, and static RAM."""
+    text, data, bss = map(int, call(size_tool, elf).splitlines()[1].split()[:3])
+    return text + data, data + bss
+
+
+def wait_for(condition, what, timeout_s=60):
+    deadline_s = time.monotonic() + timeout_s
+    while not (result := condition()):
+        assert time.monotonic() < deadline_s, f"timed out waiting for {what}"
+        time.sleep(0.01)
+    return result
+
+
+@contextlib.contextmanager
+def _running(*command):
+    need(command[0])
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen(list(map(str, command)), text=True, **pipes) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+class Uno:
+    """`port` is its UART. `pins` are (time_s, drive, angle) of the motor, as the emulator sees them."""
+
+    def __init__(self, process):
+        self.process, self.port, self.pins = process, process.stdout.readline().strip(), []
+        self.reader = threading.Thread(target=self._read, daemon=True)
+        self.reader.start()
+
+    def _read(self):
+        for line in self.process.stdout:
+            self.pins.append(tuple(map(float, line.split())))
+
+    def wait_s(self, duration_s):
+        """Wait on the board's clock. Returns the drives seen meanwhile."""
+        first = wait_for(lambda: len(self.pins), "the emulator") - 1
+        wait_for(lambda: self.pins[-1][0] >= self.pins[first][0] + duration_s, "the board's clock")
+        return [drive for _, drive, _ in self.pins[first:]]
+
+
+@contextlib.contextmanager
+def uno(emulator, elf):
+    with _running(emulator, elf) as process:
+        board = Uno(process)
+        try:
+            yield board
+        finally:
+            process.kill()
+            board.reader.join()
+
+
+@contextlib.contextmanager
+def cortex_m4(elf):
+    """An STM32F405 under qemu. Gives the pseudo-terminal of its USART2."""
+    command = ["qemu-system-arm", "-M", "netduinoplus2", "-display", "none", "-monitor", "none"]
+    with _running(*command, "-serial", "null", "-serial", "pty", "-kernel", elf) as process:
+        yield re.search(r"/dev/pts/\d+", process.stdout.readline())[0]

@@ -1,0 +1,70 @@
+/* An ATmega328P in simavr, as fast as it will go, with a script in place of the host.
+ *
+ *     scripted_uno FIRMWARE.elf FROM_CYCLE TO_CYCLE SETTING < SCRIPT
+ *
+ * Each line of the script is "CYCLE BYTE", in order of time, for the UART to receive. It prints what the UART
+ * sent, in hexadecimal; then the cycles spent awake from FROM_CYCLE on, and the deepest stack in bytes.
+ * It ends early if the program sleeps with interrupts off. It finds SETTING in the register GPIOR1.
+ */
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+#include <simavr/avr_uart.h>
+#include <simavr/sim_avr.h>
+#include <simavr/sim_elf.h>
+
+#define PAINT 0xA5
+#define GPIOR1 0x4A
+
+static FILE *output;
+static avr_cycle_count_t from_cycle, asleep_cycles;
+
+static void on_byte(avr_irq_t *irq, uint32_t byte, void *unused) { fprintf(output, "%02x", byte); }
+
+static void on_sleep(avr_t *avr, avr_cycle_count_t cycles) {
+    if (avr->cycle >= from_cycle) asleep_cycles += cycles + 1;
+}
+
+static avr_cycle_count_t feed(avr_t *avr, avr_cycle_count_t now, void *unused) {
+    static int byte = -1;
+    unsigned long cycle;
+    do {
+        if (byte >= 0) avr_raise_irq(avr_io_getirq(avr, AVR_IOCTL_UART_GETIRQ('0'), UART_IRQ_INPUT), byte);
+        if (scanf("%lu %d", &cycle, &byte) != 2) return 0;
+    } while (cycle <= now);
+    return cycle;
+}
+
+int main(int count, char **arguments) {
+    /* simavr chats on standard output. */
+    output = fdopen(dup(STDOUT_FILENO), "w");
+    dup2(STDERR_FILENO, STDOUT_FILENO);
+    static elf_firmware_t firmware;
+    if (count != 5 || elf_read_firmware(arguments[1], &firmware)) return 2;
+    from_cycle = strtoull(arguments[2], NULL, 10);
+    const avr_cycle_count_t to_cycle = strtoull(arguments[3], NULL, 10);
+    firmware.frequency = 16000000;
+    avr_t *avr = avr_make_mcu_by_name("atmega328p");
+    avr_init(avr);
+    avr_load_firmware(avr, &firmware);
+    avr->sleep = on_sleep;
+    avr->data[GPIOR1] = (uint8_t)atoi(arguments[4]);
+
+    uint32_t no_flags = 0;
+    avr_ioctl(avr, AVR_IOCTL_UART_SET_FLAGS('0'), &no_flags);
+    avr_irq_register_notify(avr_io_getirq(avr, AVR_IOCTL_UART_GETIRQ('0'), UART_IRQ_OUTPUT), on_byte, NULL);
+    avr_cycle_timer_register(avr, 1, feed, NULL);
+
+    /* Free memory is painted, so that the stack leaves a mark. */
+    const int stack_floor = avr->ioend + 1 + firmware.datasize + firmware.bsssize;
+    memset(avr->data + stack_floor, PAINT, avr->ramend + 1 - stack_floor);
+    int state = cpu_Running;
+    while (avr->cycle < to_cycle && state != cpu_Done && state != cpu_Crashed) state = avr_run(avr);
+    int deepest = stack_floor;
+    while (deepest <= avr->ramend && avr->data[deepest] == PAINT) deepest++;
+    const int stack_bytes = avr->ramend + 1 - deepest;
+    fprintf(output, "\n%lu %d\n", (unsigned long)(avr->cycle - from_cycle - asleep_cycles), stack_bytes);
+    return state == cpu_Crashed;
+}
