@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from controllers.data.richness import Richness, assess
 
 from controllers.certificate.controller import Controller
+from controllers.data.richness import Richness, assess
 from hil.connect import make_link
 from hil.errors import InputError
 from hil.files import refuse_existing

@@ -57,14 +57,17 @@ def run(
     duration_s: float | None = None,
     references: Mapping[str, float] | None = None,
     fast: bool = False,
+    on_board: bool = False,
+    unattended: bool = False,
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> RunResult:
     """Check the certificate, then run u = +K Z + offset on the plant and log every tick.
 
     It runs for `duration_s`, or until Ctrl-C or SIGTERM. `link` and `references` override the rig file and
-    the controller; `fast` lets a twin run as fast as it can. The plant is left on its safe input whatever
-    happens. Raises InputError, NoCertificate, LinkError or SafetyTrip.
+    the controller; `fast` lets a twin run as fast as it can. With `on_board` the board runs the law, and if
+    also `unattended` it runs on should the host be lost. Otherwise the plant is left on its safe input
+    whatever happens. Raises InputError, NoCertificate, LinkError or SafetyTrip.
     """
     rig, controller, path = load_rig(rig), Controller.load(controller), Path(log)
     check_duration(duration_s)
@@ -72,7 +75,7 @@ def run(
     check_controller(rig, controller)
     schedule = schedule_for(rig, controller, references)
     address = link or rig.plant.link
-    with Session(rig, make_link(rig, address, fast=fast)) as session:
+    with open_session(rig, address, fast=fast, on_board=on_board, unattended=unattended) as session:
         if duration_s is None and not session.paced:
             raise InputError(
                 "a twin that runs as fast as it can would soon fill the disk. Give a --duration."
@@ -91,3 +94,22 @@ def run(
         {name: float(last[name][-1]) for name in rig.plant.states if name in last},
         tuple(limit_conflicts(rig, controller)),
     )
+
+
+def open_session(
+    rig: Rig,
+    address: str,
+    *,
+    fast: bool = False,
+    on_board: bool = False,
+    unattended: bool = False,
+    persist: bool = False,
+) -> Session:
+    """A session whose law runs on this machine, or else on the board."""
+    if unattended and not on_board:
+        raise InputError("only a board that runs its own law can be left unattended. Add --on-board.")
+    if not on_board:
+        return Session(rig, make_link(rig, address, fast=fast), persist=persist)
+    from hil.board.session import OnBoardSession
+
+    return OnBoardSession(rig, address, persist=persist, unattended=unattended)

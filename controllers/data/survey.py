@@ -72,7 +72,10 @@ def survey(recordings: Sequence[Recording], model: Model) -> Survey:
         )
     joined = {name: np.concatenate([block.values[name] for block in pilot]) for name in ranges}
     steps = {name: _resolution(joined[name]) for name in model.measured}
-    noise = {name: max(_white_level(pilot, name, system.inputs), steps[name] / math.sqrt(12)) for name in model.measured}
+    noise = {
+        name: max(_white_level(pilot, name, system.inputs), steps[name] / math.sqrt(12))
+        for name in model.measured
+    }
     spread = {name: float(column.std()) for name, column in joined.items()}
     return Survey(
         samples=samples,

@@ -178,7 +178,9 @@ class Follower:
         sent = bench.channel_of[: bench.states]
         slopes = values[channels + sent] if self._info.has_derivative else np.full(bench.states, math.nan)
         tracking = np.full((3, len(bench.u)), math.nan)
-        tracking[:, : len(law.references)] = law.memory[law.layout.reference : law.layout.offset].reshape(3, -1)
+        tracking[:, : len(law.references)] = law.memory[law.layout.reference : law.layout.offset].reshape(
+            3, -1
+        )
         first = [header[name] for name in tick.ROW_HEADER]
         self._log(np.concatenate([first, law.signals, slopes, applied, command, tracking.ravel()]))
 

@@ -11,7 +11,9 @@ from hil.cli.common import (
     ForceOption,
     JsonOption,
     LinkOption,
+    OnBoardOption,
     RigArgument,
+    UnattendedOption,
     parse_references,
     show,
 )
@@ -70,6 +72,8 @@ def run(
         typer.Option("--reference", metavar="NAME=VALUE", help="Instead of the controller's reference."),
     ] = None,
     fast: FastOption = False,
+    on_board: OnBoardOption = False,
+    unattended: UnattendedOption = False,
     force: ForceOption = False,
     as_json: JsonOption = False,
 ) -> None:
@@ -85,6 +89,8 @@ def run(
             duration_s=duration_s,
             references=parse_references(references or []),
             fast=fast,
+            on_board=on_board,
+            unattended=unattended,
             overwrite=force,
             progress=progress,
         )

@@ -14,6 +14,12 @@ RigArgument = Annotated[Path, typer.Argument(metavar="RIG", help="The rig file (
 ControllerArgument = Annotated[Path, typer.Argument(metavar="CTRL", help="The controller file (JSON).")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")]
 FastOption = Annotated[bool, typer.Option("--fast", help="Run a twin as fast as it can, not in real time.")]
+OnBoardOption = Annotated[
+    bool, typer.Option("--on-board", help="Have the board run the law; this machine only logs and steers.")
+]
+UnattendedOption = Annotated[
+    bool, typer.Option("--unattended", help="With --on-board: keep driving if this machine is lost.")
+]
 ForceOption = Annotated[bool, typer.Option("--force", help="Replace the output if it exists.")]
 LinkOption = Annotated[
     str | None,

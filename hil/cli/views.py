@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from hil.cli.common import ControllerArgument, ForceOption, JsonOption, RigArgument, show
-from hil.errors import InputError, NoCertificate
+from hil.cli.common import ForceOption, JsonOption, show
+from hil.errors import InputError
 
 app = typer.Typer()
 
@@ -17,7 +17,9 @@ RigOption = Annotated[Path | None, typer.Option("--rig", metavar="RIG", help="Th
 def report(
     files: Annotated[
         list[Path],
-        typer.Argument(metavar="FILE...", help="Logs, a controller (.json) and a rig file (.toml), in any order."),
+        typer.Argument(
+            metavar="FILE...", help="Logs, a controller (.json) and a rig file (.toml), in any order."
+        ),
     ],
     output: Annotated[
         Path, typer.Option("-o", "--output", help="The page; or a .png, .svg or .pdf of one log's signals.")
@@ -27,7 +29,7 @@ def report(
     as_json: JsonOption = False,
 ) -> None:
     """Write one self-contained HTML page about logs, a controller, or both."""
-    from hil.report import page
+    from hil.reports import page
 
     rigs = [path for path in files if path.suffix.lower() == ".toml"] + ([rig] if rig else [])
     controllers = [path for path in files if _is_controller(path)]
@@ -41,7 +43,9 @@ def report(
     elif len(logs) == 1 and controller is None:
         show(page.plot_log(logs[0], output, rig=rig, overwrite=force), as_json)
     else:
-        raise InputError(f"{output}: a picture shows one log and no controller. For more, write a .html page.")
+        raise InputError(
+            f"{output}: a picture shows one log and no controller. For more, write a .html page."
+        )
 
 
 def _is_controller(path: Path) -> bool:

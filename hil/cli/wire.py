@@ -52,7 +52,7 @@ def doctor(
     as_json: JsonOption = False,
 ) -> None:
     """List serial ports, and measure a link's round trip, loss and highest rate. It never arms the plant."""
-    from hil.doctor import diagnose
+    from hil.link_check import diagnose
 
     show(diagnose(rig, link=link, baud=baud, duration_s=duration), as_json)
 

@@ -47,6 +47,7 @@ def check_timing(
 
 def admit(session: Session, controller: Controller) -> CompiledLaw:
     """The compiled law of a checked controller, if it is stable at this link's rate, delay and sensors."""
+    controller = session.as_run(controller)
     check_timing(
         session.rig.system, controller, link_delay_s=session.link_delay_s, estimated=session.estimated
     )

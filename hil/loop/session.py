@@ -12,6 +12,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from controllers.certificate.controller import Controller
 from controllers.law.compiled import CompiledLaw
 from controllers.law.spec import Law
 from firmware_bridge.links.base import Link
@@ -63,7 +64,7 @@ class Session:
                 patient=not self.paced,
                 put_back=twin_link.twin.put_back if twin_link else None,
             )
-            tick.run_ticks.compile((numba.typeof(self._bench),))
+            self._prepare_tick()
         except BaseException:
             link.close()
             raise
@@ -97,6 +98,14 @@ class Session:
     def compile(self, law: Law) -> CompiledLaw:
         """`law` for this plant's limits and sensors. It may take a second, and never delays a tick."""
         return CompiledLaw(law, self.rig.limits, self.estimated)
+
+    def as_run(self, controller: Controller) -> Controller:
+        """`controller` as this session would run it. A board rounds its gains."""
+        return controller
+
+    def warnings(self) -> list[str]:
+        """What the user should know of how the link has behaved."""
+        return self._link.warnings()
 
     def column_names(self, program: Program) -> tuple[str, ...]:
         """The columns that the log has while `program` runs."""
@@ -195,6 +204,12 @@ class Session:
         """Whether the excitation of a program that outlasts it has run to its end."""
         return bool(self._flags[tick.EXCITED] == program.number)
 
+    def _prepare_tick(self) -> None:
+        tick.run_ticks.compile((numba.typeof(self._bench),))
+
+    def _run_ticks(self) -> int:
+        return tick.run_ticks(self._bench)
+
     def _hand_over(self, flag: int, address: int) -> None:
         tick.publish(self._flags, flag, address)
         while self._flags[flag] and self._ticking:
@@ -207,7 +222,7 @@ class Session:
             # A plant that waits for us never lets this thread sleep, and Linux throttles such a FIFO thread.
             on_time = self.paced and (isinstance(self._link, TwinLink) or not self.info.lock_step)
             with punctual() if on_time else contextlib.nullcontext(Privileges()) as self.privileges:
-                while self._attend(tick.run_ticks(self._bench)):
+                while self._attend(self._run_ticks()):
                     pass
         except BaseException as error:
             self._link.disarm()

@@ -101,7 +101,9 @@ def _scripted_uno(folder):
 def run_scripted(elf, script=(), from_cycle=0, to_cycle=10 * CLOCK_HZ, burden=0):
     """`script` is (cycle, message). Returns the bytes sent, the cycles awake, and the deepest stack."""
     program = _scripted_uno(elf.parent)
-    lines = "".join(f"{round(cycle)} {byte}\n" for cycle, message in script for byte in frame(m.encode(message)))
+    lines = "".join(
+        f"{round(cycle)} {byte}\n" for cycle, message in script for byte in frame(m.encode(message))
+    )
     sent, figures = call(program, elf, from_cycle, to_cycle, burden, stdin=lines).split("\n")[:2]
     return bytes.fromhex(sent), *map(int, figures.split())
 
@@ -110,7 +112,12 @@ def profile(elf, rate_hz, on_board=None, burden=0):
     """Arm the board and answer each sample; `on_board` is a program to upload and run instead."""
     period = round(CLOCK_HZ / rate_hz)
     mode = m.Mode.ON_BOARD if on_board else m.Mode.HOST
-    requests = [m.Hello(), m.Describe(), *(upload_requests(on_board) if on_board else ()), m.Arm(0, mode, 1, 250)]
+    requests = [
+        m.Hello(),
+        m.Describe(),
+        *(upload_requests(on_board) if on_board else ()),
+        m.Arm(0, mode, 1, 250),
+    ]
     script = [((5 * index + 5.5) * period, request) for index, request in enumerate(requests)]
     for seq in range(FIRST_TICK - 10, FIRST_TICK + TICKS, 30 if on_board else 1):
         script.append(((seq + 0.6) * period, m.KeepAlive(1, seq) if on_board else m.Command(1, seq, (0.1,))))

@@ -12,7 +12,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hil.report.markup import Html, printable
+from hil.reports.markup import Html, printable
 
 INK, MUTED, GRID = "#1c2430", "#5b6675", "#e4e8ee"
 # Told apart with any kind of colour vision.
@@ -80,7 +80,9 @@ def short(name: str, most: int = 18) -> str:
 def add_legend(figure: Figure, entries: dict[str, Artist]) -> None:
     """One line above the panels."""
     if entries:
-        figure.legend(list(entries.values()), list(entries), loc="upper right", ncols=len(entries), borderaxespad=0.1)
+        figure.legend(
+            list(entries.values()), list(entries), loc="upper right", ncols=len(entries), borderaxespad=0.1
+        )
 
 
 def logarithmic(panel: Axes, direction: str, values: Sequence[float]) -> None:

@@ -13,9 +13,9 @@ from controllers.certificate import analysis, wording
 from controllers.certificate.analysis import Ellipsoid
 from controllers.certificate.controller import Controller
 from hil.logs.table import Array
-from hil.report import drawing, markup
-from hil.report.drawing import BLUE, GREEN, INK, MUTED, ORANGE, RED
-from hil.report.markup import Html
+from hil.reports import drawing, markup
+from hil.reports.drawing import BLUE, GREEN, INK, MUTED, ORANGE, RED
+from hil.reports.markup import Html
 from hil.validation.draws import on_surface, starting_set
 
 MOTIONS = 12
@@ -114,7 +114,9 @@ def _attraction_section(controller: Controller, safe: Ellipsoid, motions: Motion
     size = len(controller.coordinates)
     if size == 1:
         reach = "" if everywhere else f" It is {safe.centre[0]:.4g} ± {safe.half_widths[0]:.4g}."
-        return markup.section("Region of attraction", markup.element("p", caption.split(".")[0] + "." + reach))
+        return markup.section(
+            "Region of attraction", markup.element("p", caption.split(".")[0] + "." + reach)
+        )
     estimate = None if everywhere else analysis.attraction_estimate(controller)
     planes = [(i, i + 1) if i + 1 < size else (0, i) for i in range(0, size, 2)][:MAX_PLANES]
     figure, panels = drawing.grid(1, max(len(planes), 2), 2.5)
@@ -149,7 +151,10 @@ def _draw_bounds(panel: Axes, controller: Controller, plane: tuple[int, int]) ->
     panel.set(xlabel=drawing.short(across), ylabel=drawing.short(up))
     views = ((across, panel.get_xlim(), panel.axvline), (up, panel.get_ylim(), panel.axhline))
     drawn: dict[str, Artist] = {}
-    for label, ranges, colour in (("region", controller.region, MUTED), ("limit", controller.system.limits, RED)):
+    for label, ranges, colour in (
+        ("region", controller.region, MUTED),
+        ("limit", controller.system.limits, RED),
+    ):
         for name, (low, high), line in views:
             for bound in ranges.get(name, ()):
                 if low < bound < high:

@@ -12,12 +12,12 @@ from controllers.data.richness import assess
 from hil.errors import InputError
 from hil.files import refuse_existing, replacing
 from hil.logs.reading import open_recording
-from hil.report import drawing, markup
-from hil.report.certificate import certificate_sections
-from hil.report.fit import fit_section
-from hil.report.logs import alarms, log_section, time_plot
-from hil.report.markup import Html
-from hil.report.traces import Digest, digest
+from hil.reports import drawing, markup
+from hil.reports.certificate import certificate_sections
+from hil.reports.fit import fit_section
+from hil.reports.logs import alarms, log_section, time_plot
+from hil.reports.markup import Html
+from hil.reports.traces import Digest, digest
 from hil.rig import Rig, load_rig
 
 __all__ = ["Report", "plot_log", "report"]
@@ -58,7 +58,9 @@ def report(
     digests = [digest(path, given) for path in paths]
     shown_rig = given or next((log.rig for log in digests if log.rig), None)
     runs, experiments = ([log for log in digests if log.is_run is wanted] for wanted in (True, False))
-    sources = [path.name for path in paths] + [Path(c).name for c in [controller] if isinstance(c, str | Path)]
+    sources = [path.name for path in paths] + [
+        Path(c).name for c in [controller] if isinstance(c, str | Path)
+    ]
 
     with drawing.styled():
         content = [
@@ -71,7 +73,9 @@ def report(
             *map(log_section, experiments),
         ]
     if shown_rig:
-        text = markup.element("details", markup.element("summary", "Rig file"), markup.element("pre", shown_rig.text))
+        text = markup.element(
+            "details", markup.element("summary", "Rig file"), markup.element("pre", shown_rig.text)
+        )
         content.append(markup.element("section", text))
     title = f"Report on {given.path.stem}" if given else "Report"
     with replacing(output) as scratch:
@@ -111,7 +115,11 @@ def _headlines(controller: Controller | None, runs: Sequence[Digest]) -> list[Ht
         cards += [markup.card(f"{size:.2g}", f"final error of {name}") for name, size in finals[:3]]
         if run.timing.max_us > 0:
             cards.append(markup.card(f"{run.timing.percentile_us(99):.1f} µs", "lateness, p99"))
-            cards.append(markup.card(f"{run.timing.missed:,}", f"missed of {run.timing.ticks + run.timing.missed:,} ticks"))
+            cards.append(
+                markup.card(
+                    f"{run.timing.missed:,}", f"missed of {run.timing.ticks + run.timing.missed:,} ticks"
+                )
+            )
     return cards
 
 

@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 
 from controllers.data.diagnosis import RowFit
 from controllers.data.richness import Richness, percent
-from hil.report import drawing, markup
-from hil.report.markup import Html
-from hil.report.traces import Trace
+from hil.reports import drawing, markup
+from hil.reports.markup import Html
+from hil.reports.traces import Trace
 
 SHOWN_ROWS = 400  # of the regression: with more, the two curves merge into a band
 

@@ -50,7 +50,10 @@ def _extremes(buckets: NDArray[np.int64], values: Array) -> NDArray[np.int64]:
     starts = np.flatnonzero(np.diff(buckets, prepend=-1))
     sizes, everyone = np.diff(starts, append=len(values)), np.arange(len(values))
     marks = [values == np.repeat(pick.reduceat(values, starts), sizes) for pick in (np.fmin, np.fmax)]
-    firsts = [np.minimum.reduceat(np.where(mark, everyone, everyone[-1]), starts) for mark in (*marks, np.isnan(values))]
+    firsts = [
+        np.minimum.reduceat(np.where(mark, everyone, everyone[-1]), starts)
+        for mark in (*marks, np.isnan(values))
+    ]
     return np.unique(np.concatenate([[0, everyone[-1]], *firsts]))
 
 

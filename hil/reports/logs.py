@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hil.loop.statistics import LEAST_US, Timing
-from hil.report import drawing, markup
-from hil.report.drawing import BLUE, GREEN, MUTED, ORANGE, PURPLE, RED
-from hil.report.markup import Html
-from hil.report.traces import BUCKETS, Digest, Trace
+from hil.reports import drawing, markup
+from hil.reports.drawing import BLUE, GREEN, MUTED, ORANGE, PURPLE, RED
+from hil.reports.markup import Html
+from hil.reports.traces import BUCKETS, Digest, Trace
 
 MAX_PANELS = 64
 MAX_EVENTS = 100
@@ -56,7 +56,9 @@ def time_plot(log: Digest) -> Figure:
     inputs, legend = log.rig.plant.inputs if log.rig else (), {}
     for panel, name in zip(panels, names, strict=False):
         trace = log.traces[name]
-        look: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": 4} if log.rows <= DOTTED_ROWS else {}
+        look: dict[str, Any] = (
+            {"linestyle": "", "marker": "o", "markersize": 4} if log.rows <= DOTTED_ROWS else {}
+        )
         if name in inputs and log.rows <= BUCKETS:
             look["drawstyle"] = "steps-post"
         panel.plot(trace.t, trace.values, color=GREEN if name in inputs else BLUE, **look)
