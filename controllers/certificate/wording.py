@@ -10,9 +10,9 @@ from controllers.certificate import analysis
 from controllers.certificate.controller import Controller
 
 
-def describe(controller: Controller) -> str:
-    """What is proved, what is only checked or estimated, and what is assumed."""
-    paragraphs = [
+def paragraphs(controller: Controller) -> list[tuple[str, str]]:
+    """What is proved, what is only checked or estimated, and what is assumed, as (label, text)."""
+    return [
         ("Proved", _claim(controller)),
         ("Guarantee", _guarantee(controller)),
         ("Sampled loop", _sampled(controller)),
@@ -21,9 +21,13 @@ def describe(controller: Controller) -> str:
         *(("Note", text) for text in controller.notes),
         *(("Warning", text) for text in controller.warnings),
     ]
+
+
+def describe(controller: Controller) -> str:
+    """The law and its `paragraphs`, for a terminal."""
     lines = [
         textwrap.fill(text, 110, initial_indent=f"{label + ':':14}", subsequent_indent=" " * 14)
-        for label, text in paragraphs
+        for label, text in paragraphs(controller)
     ]
     # A file's text must not steer the terminal that shows it.
     text = "\n".join([*_law(controller), *lines])

@@ -20,7 +20,7 @@ _ADD_EXCITATION = (
 
 
 def listing(names: Sequence[str]) -> str:
-    return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
+    return "".join(names) if len(names) < 2 else f"{', '.join(names[:-1])} and {names[-1]}"
 
 
 def require_rank(regression: Regression | None, model: Model, survey: Survey) -> Regression:
