@@ -20,6 +20,12 @@ _TIME_UNITS = {
 _BRACKETED = re.compile(r"(.*?\S)\s*[(\[]([^\d()\[\]][^()\[\]]*)[)\]]")
 _SUFFIXED = re.compile(r"(.+?)(?:\s*/\s*| in |[_ ])([^\W_]+)")
 _MATLAB_NAME_CHARACTERS = 63
+_MATLAB_KEYWORDS = (
+    "break", "case", "catch", "classdef", "continue", "else", "elseif", "end", "for", "function", "global",
+    "if", "otherwise", "parfor", "persistent", "return", "spmd", "switch", "try", "while",
+)  # fmt: skip
+# A CSV file has no metadata, so there an estimated velocity must not pass for a measured one by its name.
+ESTIMATE_SUFFIX = "_est"
 
 
 def folded(name: str) -> str:
@@ -54,8 +60,13 @@ def split_time_unit(heading: str) -> tuple[str, str]:
     return name, name if time_unit(name) and len(name) > 1 else ""
 
 
+def is_time_heading(heading: str) -> bool:
+    return plain(split_time_unit(heading)[0]) in TIME_NAMES
+
+
 def matlab_name(name: str) -> str:
     """`name` as MATLAB allows it: ASCII letters, digits and _, starting with a letter."""
     spelt = re.sub(r"[^\x00-\x7f]", lambda match: f"u{ord(match[0]):04x}", name)
-    spelt = re.sub(r"\W+", "_", spelt)
-    return (spelt if spelt[:1].isalpha() else f"x{spelt}")[:_MATLAB_NAME_CHARACTERS]
+    spelt = re.sub(r"\W+", "_", re.sub(r"\W+$", "", spelt))
+    allowed = spelt[:1].isalpha() and spelt not in _MATLAB_KEYWORDS
+    return (spelt if allowed else f"x{spelt}")[:_MATLAB_NAME_CHARACTERS]

@@ -12,6 +12,7 @@ import numpy as np
 from controllers.data.recording import Recording
 from hil.errors import InputError
 from hil.logs.formats import open_table
+from hil.logs.headings import is_time_heading
 from hil.logs.matching import expected_headings
 from hil.logs.samples import Chunk, Samples, is_own
 from hil.logs.table import Flaw, Table
@@ -45,6 +46,10 @@ class LogStream:
     table: Table
     names: tuple[str, ...]
     chunks: Passes
+    time: str | None = "t"
+    """The column that holds the time, if one does."""
+    in_seconds: bool = True
+    """Whether that is known to be in seconds."""
 
     @property
     def estimated(self) -> list[str]:
@@ -122,7 +127,9 @@ def _as_stored(table: Table) -> LogStream:
         if causes:
             table.note(f"rows that cannot be read are NaN, {len(causes)} in all. The first: {causes[0]}.")
 
-    return LogStream(table, tuple(indices), chunks)
+    stamped = [name for name, index in indices.items() if table.columns[index].kind == "timestamp"]
+    time = "t" if "t" in indices else next(iter([*filter(is_time_heading, indices), *stamped]), None)
+    return LogStream(table, tuple(indices), chunks, time, time in stamped or (time == "t" and is_own(table)))
 
 
 def _remembered(passes: Passes) -> Passes:

@@ -74,15 +74,15 @@ def certificate_sections(controller: Controller) -> list[Html]:
         return [words]  # its words say why: the claim is local, or the equilibrium is out of bounds
     motions = Motions.of(controller, starting_set(controller, safe))
     caption = (
-        f"{MOTIONS} motions of the fitted plant in continuous time. The certificate says that their distance to "
-        "the equilibrium, in its metric, stays under exp(-βt/2) times the first."
+        f"{MOTIONS} simulated motions of the fitted plant, in continuous time. The certificate says that their "
+        "distance to the equilibrium, in its metric, stays under exp(−βt/2) times the first."
     )
     picture = markup.figure(drawing.as_svg(_convergence_plot(controller, motions)), caption)
     return [words, markup.section("Convergence", picture), _attraction_section(controller, safe, motions)]
 
 
 def _convergence_plot(controller: Controller, motions: Motions) -> Figure:
-    figure, (signal, distance) = drawing.grid(1, 2, 2.3)
+    figure, (signal, distance) = drawing.grid(1, 2, 2.1)
     names = controller.coordinates
     index = next((names.index(output) for output in controller.track if output in names), 0)
     envelope = np.exp(-controller.beta * motions.t / 2)
@@ -90,13 +90,13 @@ def _convergence_plot(controller: Controller, motions: Motions) -> Figure:
     signal.fill_between(motions.t, centre - reach, centre + reach, color=ORANGE, alpha=0.15, linewidth=0)
     signal.plot(motions.t, np.column_stack([centre - reach, centre + reach]), color=ORANGE)
     signal.plot(motions.t, motions.points[..., index], color=BLUE, linewidth=0.9)
-    signal.set(xlabel="time (s)", ylabel=drawing.short(names[index]))
+    signal.set(xlabel="time (s)", title=drawing.short(names[index], 40))
     legend: dict[str, Artist] = {
         "motions": distance.plot(motions.t, motions.distances, color=BLUE, linewidth=0.9)[0],
         "certified envelope": distance.plot(motions.t, envelope, color=ORANGE, linewidth=2)[0],
     }
     drawing.logarithmic(distance, "y", (SHRINKAGE / 10, 2))
-    distance.set(xlabel="time (s)", ylabel="distance, as a share of the first")
+    distance.set(xlabel="time (s)", title="distance, as a share of the first")
     drawing.add_legend(figure, legend)
     return figure
 
@@ -104,25 +104,29 @@ def _convergence_plot(controller: Controller, motions: Motions) -> Figure:
 def _attraction_section(controller: Controller, safe: Ellipsoid, motions: Motions) -> Html:
     everywhere = safe.level == math.inf
     if everywhere:
-        caption = "Proved: every state. Drawn is the level set of the metric from which the motions start."
+        claim = "Proved, in continuous time: the loop converges from every state."
     else:
-        caption = (
-            f"Proved: from inside the invariant ellipsoid the loop converges with no input clipped. It is bounded "
-            f"by {safe.limited_by}. Each panel is its shadow on two coordinates; a point in the shadow may still "
-            "be outside it."
+        claim = (
+            "Proved for the fitted plant, in continuous time: from inside the invariant ellipsoid the loop "
+            f"converges with no input clipped. The ellipsoid is bounded by {safe.limited_by}."
         )
+        if controller.guarantee != "exact":
+            claim += " Its centre is an estimate: each plant that fits the data has its own equilibrium."
     size = len(controller.coordinates)
     if size == 1:
         reach = "" if everywhere else f" It is {safe.centre[0]:.4g} ± {safe.half_widths[0]:.4g}."
-        return markup.section(
-            "Region of attraction", markup.element("p", caption.split(".")[0] + "." + reach)
+        return markup.section("Region of attraction", markup.element("p", claim + reach))
+    caption = "The motions start on a level set of the metric. " * everywhere
+    if size > 2:
+        caption += (
+            "Each panel is the set's shadow on two coordinates; a point in a shadow may be outside the set."
         )
     estimate = None if everywhere else analysis.attraction_estimate(controller)
     planes = [(i, i + 1) if i + 1 < size else (0, i) for i in range(0, size, 2)][:MAX_PLANES]
-    figure, panels = drawing.grid(1, max(len(planes), 2), 2.5)
+    figure, panels = drawing.grid(1, len(planes), 2.4)
     legend: dict[str, Artist] = {}
-    for panel, plane in zip(panels, planes, strict=False):
-        label = "level set" if everywhere else "invariant ellipsoid (proved)"
+    for panel, plane in zip(panels, planes, strict=True):
+        label = "level set" if everywhere else "invariant ellipsoid"
         legend[label] = panel.fill(*_shadow(motions.start, plane), facecolor=f"{GREEN}22", edgecolor=GREEN)[0]
         legend["motions"] = panel.plot(*(motions.points[..., i] for i in plane), color=BLUE, linewidth=0.7)[0]
         legend["equilibrium"] = panel.plot(*safe.centre[list(plane)], "o", color=INK, markersize=4)[0]
@@ -130,10 +134,9 @@ def _attraction_section(controller: Controller, safe: Ellipsoid, motions: Motion
         if estimate and safe.level < estimate.level < 25 * safe.level:
             legend["estimate (not proved)"] = panel.plot(*_shadow(estimate, plane), "--", color=ORANGE)[0]
         legend |= _draw_bounds(panel, controller, plane)
-    for panel in panels[len(planes) :]:
-        panel.remove()
     drawing.add_legend(figure, legend)
-    return markup.section("Region of attraction", markup.figure(drawing.as_svg(figure), caption))
+    picture = markup.figure(drawing.as_svg(figure), caption)
+    return markup.section("Region of attraction", markup.element("p", claim), picture)
 
 
 def _shadow(ellipsoid: Ellipsoid, plane: tuple[int, int]) -> Array:
@@ -148,7 +151,7 @@ def _draw_bounds(panel: Axes, controller: Controller, plane: tuple[int, int]) ->
     across, up = (controller.coordinates[index] for index in plane)
     panel.margins(0.12)
     panel.locator_params(axis="x", nbins=5)
-    panel.set(xlabel=drawing.short(across), ylabel=drawing.short(up))
+    panel.set(xlabel=drawing.short(across), title=drawing.short(up))
     views = ((across, panel.get_xlim(), panel.axvline), (up, panel.get_ylim(), panel.axhline))
     drawn: dict[str, Artist] = {}
     for label, ranges, colour in (

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import matplotlib.ticker
+import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -19,7 +20,8 @@ INK, MUTED, GRID = "#1c2430", "#5b6675", "#e4e8ee"
 BLUE, ORANGE, GREEN, RED, PURPLE = "#0072b2", "#e69f00", "#009e73", "#c8401a", "#9a5ba8"
 
 WIDTH_IN = 10.0
-_LEFT_IN, _RIGHT_IN, _TOP_IN, _BOTTOM_IN = 0.85, 0.15, 0.4, 0.5
+_LEFT_IN, _RIGHT_IN, _TOP_IN, _BOTTOM_IN = 0.7, 0.2, 0.5, 0.5
+_BETWEEN_IN = 0.3  # room for a title
 
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,
@@ -32,11 +34,12 @@ _STYLE: dict[Any, Any] = {
     "axes.edgecolor": "#aab2bd",
     "axes.spines.top": False,
     "axes.spines.right": False,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 9.5,
+    "axes.titlepad": 4,
+    "axes.titley": 1.0,
     "axes.grid": True,
     "axes.axisbelow": True,
-    "axes.formatter.useoffset": False,
-    "axes.formatter.limits": (-4, 6),
-    "axes.formatter.use_mathtext": False,
     "grid.color": GRID,
     "xtick.color": MUTED,
     "ytick.color": MUTED,
@@ -56,7 +59,8 @@ def styled() -> Iterator[None]:
 
 def grid(rows: int, columns: int, row_height_in: float) -> tuple[Figure, list[Axes]]:
     """Panels as wide as the page. Those of a single column share their horizontal axis."""
-    height_in = rows * row_height_in + _TOP_IN + _BOTTOM_IN
+    between_in = _BETWEEN_IN * (1 if columns == 1 else 2)  # and for ticks, where each row has its own
+    height_in = rows * row_height_in + (rows - 1) * between_in + _TOP_IN + _BOTTOM_IN
     figure = Figure(figsize=(WIDTH_IN, height_in))
     # Fixed margins: having matplotlib work them out doubles the time that a page takes.
     margins = {
@@ -64,16 +68,32 @@ def grid(rows: int, columns: int, row_height_in: float) -> tuple[Figure, list[Ax
         "right": 1 - _RIGHT_IN / WIDTH_IN,
         "top": 1 - _TOP_IN / height_in,
         "bottom": _BOTTOM_IN / height_in,
-        "hspace": 0.18,
-        "wspace": 0.12 * columns,
+        "hspace": between_in / row_height_in,
+        "wspace": 0.1 * columns,
     }
     panels = figure.subplots(rows, columns, sharex=columns == 1, squeeze=False, gridspec_kw=margins)
     for panel in panels.flat:
         panel.locator_params(axis="y", nbins=4)
+        for axis in (panel.xaxis, panel.yaxis):
+            axis.set_major_formatter(_PlainTicks())
     return figure, list(panels.flat)
 
 
-def short(name: str, most: int = 18) -> str:
+class _PlainTicks(matplotlib.ticker.Formatter):
+    """Each tick says all of its value: a common factor above the axis would collide with the title."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return f"{x:.6g}".replace("e-0", "e-").replace("e+0", "e").replace("e+", "e")
+
+    def format_ticks(self, values: list[float]) -> list[str]:
+        step = min(np.abs(np.diff(values)), default=0.0)
+        values = [0.0 if abs(value) < 1e-6 * step else value for value in values]
+        labels = [self.fix_minus(self(value)) for value in values]
+        return labels if len(set(labels)) == len(labels) else [f"{value:.12g}" for value in values]
+
+
+def short(name: str, most: int = 24) -> str:
+    name = name.replace("\n", " ")
     return printable(name if len(name) <= most else name[: most - 1] + "…")
 
 
@@ -90,7 +110,7 @@ def logarithmic(panel: Axes, direction: str, values: Sequence[float]) -> None:
     axis = getattr(panel, f"{direction}axis")
     panel.set(**{f"{direction}scale": "log", f"{direction}lim": values})
     axis.get_major_locator().set_params(numticks=5 if direction == "y" else 9)
-    axis.set_major_formatter(lambda value, _: f"{value:g}".replace("e-0", "e-"))
+    axis.set_major_formatter(lambda value, _: _PlainTicks()(value))
     axis.set_minor_locator(matplotlib.ticker.NullLocator())
 
 

@@ -12,7 +12,7 @@ from hil.reports import drawing, markup
 from hil.reports.markup import Html
 from hil.reports.traces import Trace
 
-SHOWN_ROWS = 400  # of the regression: with more, the two curves merge into a band
+SHOWN_ROWS = 200  # of the regression: with more, the two curves merge into a band
 
 
 def fit_section(richness: Richness, log_names: Sequence[str]) -> Html:
@@ -36,7 +36,9 @@ def fit_section(richness: Richness, log_names: Sequence[str]) -> Html:
         parts.append(markup.table(headings, rows))
     if richness.fit and (fitted := richness.fit.diagnosis.rows):
         misses = "; ".join(f"{row.label} {percent(row.unexplained)}" for row in fitted)
-        caption = f"Each part is predicted from the others. Left unexplained: {misses}."
+        caption = (
+            f"Held out: each part of the data is predicted from the other parts. Left unexplained: {misses}."
+        )
         parts.append(markup.figure(drawing.as_svg(_fit_plot(fitted)), caption))
     elif richness.fit:
         parts.append(markup.element("p", "There are too few samples to hold some out.", style="muted"))
@@ -51,17 +53,20 @@ def fit_section(richness: Richness, log_names: Sequence[str]) -> Html:
 
 def _fit_plot(rows: Sequence[RowFit]) -> Figure:
     """A stretch in time, and every row's miss."""
-    figure, panels = drawing.grid(len(rows), 2, 1.5)
+    figure, panels = drawing.grid(len(rows), 2, 1.3)
     legend: dict[str, Artist] = {}
     for row, stretch, whole in zip(rows, panels[::2], panels[1::2], strict=True):
         restarts = np.flatnonzero(np.diff(row.t) <= 0) + 1
         shown = slice(min(SHOWN_ROWS, *restarts[:1], len(row.t)))
-        legend["measured"] = stretch.plot(row.t[shown], row.measured[shown], color=drawing.BLUE, lw=2)[0]
-        legend["predicted"] = stretch.plot(row.t[shown], row.predicted[shown], color=drawing.ORANGE, lw=1)[0]
-        stretch.set_ylabel(drawing.short(row.label))
+        t = row.t[shown]
+        legend["from the log"] = stretch.plot(t, row.measured[shown], color=drawing.BLUE, lw=4, alpha=0.3)[0]
+        legend["predicted"] = stretch.plot(t, row.predicted[shown], color=drawing.INK, lw=0.9)[0]
+        stretch.set_title(drawing.short(row.label, 40))
+        whole.set_title(f"miss in {drawing.short(row.label, 32)}")
+        whole.locator_params(axis="x", nbins=6)
         miss = Trace()
         miss.add(np.arange(len(row.t), dtype=float), row.measured - row.predicted)
-        legend["miss"] = whole.plot(miss.t, miss.values, color=drawing.PURPLE, lw=0.7)[0]
+        whole.plot(miss.t, miss.values, color=drawing.PURPLE, lw=0.7)
     panels[-2].set_xlabel("time (s), the first stretch")
     panels[-1].set_xlabel("row of the regression")
     drawing.add_legend(figure, legend)

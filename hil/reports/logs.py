@@ -30,8 +30,7 @@ def log_section(log: Digest) -> Html:
     facts += [f"{key} {log.metadata[key]}" for key in ("link", "seed", "created") if log.metadata.get(key)]
     parts = [markup.element("p", " · ".join(facts), style="muted"), *map(markup.warning, log.notes)]
     if log.rows and _signals(log):
-        caption = "Decimated for drawing; every peak is kept." if log.rows > BUCKETS else ""
-        parts.append(markup.figure(drawing.as_svg(time_plot(log)), caption))
+        parts.append(markup.figure(drawing.as_svg(time_plot(log)), _caption(log)))
     if events := _shown_events(log.events):
         rows = [(f"{event['t']:.3f}", event["kind"], event["message"]) for event in events]
         title = "Events" if len(events) == len(log.events) else f"{len(events)} of {len(log.events):,} events"
@@ -42,17 +41,16 @@ def log_section(log: Digest) -> Html:
     return markup.section(f"{'Run' if log.is_run else 'Log'}: {log.path.name}", *parts)
 
 
-def alarms(log: Digest) -> list[str]:
-    """A sentence for each of the first events that nobody should miss."""
-    events = [event for event in log.events if event["kind"] in _ALARMS]
-    return [f"{log.path.name}, at {event['t']:.3f} s: {event['message']}" for event in events[:5]]
+def alarms(log: Digest) -> list[dict[str, Any]]:
+    """The events that nobody should miss."""
+    return [event for event in log.events if event["kind"] in _ALARMS]
 
 
 def time_plot(log: Digest) -> Figure:
     """A panel for each signal, and one for each tracking error."""
     names = _signals(log)[:MAX_PANELS]
     errors = {name: trace for name, trace in log.errors.items() if (trace.values > 0).any()}
-    figure, panels = drawing.grid(max(len(names) + len(errors), 1), 1, 1.0 if names[3:] else 1.4)
+    figure, panels = drawing.grid(max(len(names) + len(errors), 1), 1, 0.75 if names[3:] else 1.1)
     inputs, legend = log.rig.plant.inputs if log.rig else (), {}
     for panel, name in zip(panels, names, strict=False):
         trace = log.traces[name]
@@ -65,7 +63,7 @@ def time_plot(log: Digest) -> Figure:
         if reference := log.traces.get(f"ref_{name}"):
             legend["reference"] = panel.plot(reference.t, reference.values, "--", color=ORANGE)[0]
         legend |= _draw_limits(panel, log.rig.limits_of(name) if log.rig else ())
-        panel.set_ylabel(drawing.short(name, 14) + ("\n(estimated)" if name in log.estimated else ""))
+        panel.set_title(drawing.short(name, 44) + " (estimated, not measured)" * (name in log.estimated))
     for panel, (name, trace) in zip(panels[len(names) :], errors.items(), strict=False):
         _draw_error(panel, name, trace)
     for panel in panels:
@@ -74,10 +72,17 @@ def time_plot(log: Digest) -> Figure:
         margin = 0.01 * (span[1] - span[0])
         panels[-1].set_xlim(span[0] - margin, span[1] + margin)
     panels[-1].set_xlabel(drawing.short(log.time_label, 60))
-    for panel in panels:
-        panel.yaxis.set_label_coords(-0.055, 0.5)
     drawing.add_legend(figure, legend)
     return figure
+
+
+def _caption(log: Digest) -> str:
+    caption = "Thinned for drawing: each short stretch keeps its highest and lowest sample. " * (
+        log.rows > BUCKETS
+    )
+    if (count := len(_signals(log))) > MAX_PANELS:
+        caption += f"Only the first {MAX_PANELS} of {count} signals are drawn."
+    return caption
 
 
 def _signals(log: Digest) -> list[str]:
@@ -95,8 +100,7 @@ def _draw_limits(panel: Axes, limits: Sequence[float]) -> dict[str, Artist]:
     near = [limit for limit in finite if low - (high - low) < limit < high + (high - low)]
     lines = [panel.axhline(limit, color=RED, linestyle=":", linewidth=1.2) for limit in near]
     if len(near) < len(finite):
-        text = f"limits {limits[0]:g} to {limits[1]:g}"
-        panel.text(0.995, 1, text, transform=panel.transAxes, ha="right", va="center", color=RED, size=8)
+        panel.set_title(f"limits {limits[0]:g} to {limits[1]:g}", loc="right", color=RED, size=8)
     return {"limit": lines[0]} if lines else {}
 
 
@@ -105,17 +109,19 @@ def _draw_error(panel: Axes, name: str, trace: Trace) -> None:
     least = max(sizes.min(), 1e-12 * sizes.max())
     panel.plot(trace.t, np.maximum(trace.values, least), color=PURPLE)
     drawing.logarithmic(panel, "y", (least / 3, 3 * sizes.max()))
-    panel.set_ylabel(f"|{drawing.short(name, 8)} error|")
+    panel.set_title(f"|{drawing.short(name, 44)} − reference|")
 
 
 def _draw_happenings(panel: Axes, log: Digest) -> dict[str, Artist]:
     drawn: dict[str, Artist] = {}
     across = panel.get_xaxis_transform()
-    if log.rig and (mode := log.traces.get("mode")) and (idle := mode.values == 0).any():
+    # Every log ends on one row of the safe input, which has no width.
+    if log.rig and (mode := log.traces.get("mode")) and (idle := mode.values == 0)[:-1].any():
         drawn["not driven"] = panel.fill_between(
             mode.t, 0, 1, where=idle.tolist(), transform=across, color=MUTED, alpha=0.12, linewidth=0
         )
-    events = _shown_events(log.events)
+    start, end = log.span
+    events = [e for e in _shown_events(log.events) if e["kind"] in _ALARMS or start < e["t"] < end]
     for label, alarming, colour in (("event", False, MUTED), ("trip or fault", True, RED)):
         if times := [event["t"] for event in events if (event["kind"] in _ALARMS) == alarming]:
             drawn[label] = panel.vlines(times, 0, 1, transform=across, color=colour, linewidth=0.6 + alarming)
@@ -129,14 +135,14 @@ def _shown_events(events: Sequence[Mapping[str, Any]]) -> list[Mapping[str, Any]
 
 
 def _lateness_plot(timing: Timing) -> Figure:
-    figure, (panel,) = drawing.grid(1, 1, 1.4)
+    figure, (panel,) = drawing.grid(1, 1, 1.2)
     steps = math.ceil(BARS_PER_DECADE * math.log10(max(timing.max_us / LEAST_US, 10.0))) + 2
     edges = LEAST_US * 10 ** (np.arange(steps) / BARS_PER_DECADE)
     counts = np.diff([timing.count_below(edge) for edge in edges])
     panel.stairs(counts, edges, fill=True, color=BLUE)
     drawing.logarithmic(panel, "x", (edges[np.argmax(counts > 0)] / 3, 3 * edges[-1]))
     drawing.logarithmic(panel, "y", (0.5, 3 * counts.max()))
-    panel.set(xlabel="lateness (µs)", ylabel="ticks")
+    panel.set(xlabel="lateness (µs)", title="ticks")
     marks: dict[str, Artist] = {
         f"p{percent}": panel.axvline(timing.percentile_us(percent), color=colour, linestyle="--")
         for percent, colour in ((50, ORANGE), (99, RED))

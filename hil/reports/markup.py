@@ -21,25 +21,34 @@ h3 { margin: 20px 0 4px; font-size: 15px; }
 p { margin: 4px 0 8px; }
 section, .card { background: white; border: 1px solid #dfe4ea; border-radius: 8px; }
 section { margin-top: 16px; padding: 18px 22px; }
-.cards { display: flex; flex-wrap: wrap; gap: 12px; margin-top: 14px; }
-.card { flex: 1 1 130px; padding: 10px 14px; }
+.cards { display: grid; grid-template-columns: repeat(auto-fill, minmax(160px, 1fr)); gap: 12px; }
+.cards, .warning { margin-top: 14px; }
+.card { padding: 10px 14px; }
 .card b { display: block; font-size: 21px; font-weight: 600; }
+.card span { display: block; line-height: 1.35; }
 .card span, .muted, figcaption, th { color: #5b6675; font-size: 13px; }
 .warning { margin: 10px 0; padding: 8px 14px; background: #fdf3e0; border-left: 4px solid #e69f00; }
 figure { margin: 8px 0; break-inside: avoid; }
-svg { display: block; width: 100%; }
+svg { display: block; width: 100%; min-width: 640px; }
 svg text { font-family: system-ui, sans-serif !important; }
 .scrolls { overflow-x: auto; }
 table { border-collapse: collapse; margin: 8px 0; font-variant-numeric: tabular-nums; }
 th, td { padding: 3px 24px 3px 0; text-align: left; vertical-align: top; border-bottom: 1px solid #e4e8ee; }
 th { font-weight: 600; }
-td:not(:last-child) { white-space: nowrap; }
+th, td:not(:last-child) { white-space: nowrap; }
+td { overflow-wrap: break-word; }
 dl { display: grid; grid-template-columns: max-content 1fr; gap: 6px 20px; }
 dt { font-weight: 600; }
 dd { margin: 0; }
 meter { width: 110px; margin-right: 8px; }
 summary { cursor: pointer; font-weight: 600; }
 pre { overflow-x: auto; font-size: 13px; }
+@media (max-width: 640px) {
+  main { padding: 16px 8px; }
+  section { padding: 14px 12px; }
+  dl { display: block; }
+  dd { margin-bottom: 8px; }
+}
 """
 
 
@@ -63,7 +72,7 @@ def section(title: str, *content: str) -> Html:
 
 
 def figure(picture: Html, caption: str) -> Html:
-    return element("figure", picture, element("figcaption", caption))
+    return element("figure", element("div", picture, style="scrolls"), element("figcaption", caption))
 
 
 def warning(text: str) -> Html:

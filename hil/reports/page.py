@@ -11,6 +11,7 @@ from controllers.certificate.controller import Controller
 from controllers.data.richness import assess
 from hil.errors import InputError
 from hil.files import refuse_existing, replacing
+from hil.logs.matching import required_signals
 from hil.logs.reading import open_recording
 from hil.reports import drawing, markup
 from hil.reports.certificate import certificate_sections
@@ -21,6 +22,8 @@ from hil.reports.traces import Digest, digest
 from hil.rig import Rig, load_rig
 
 __all__ = ["Report", "plot_log", "report"]
+
+MAX_ALARMS = 5  # of one log, at the top of the page
 
 
 @dataclass(frozen=True)
@@ -46,8 +49,8 @@ def report(
 ) -> Report:
     """Write a page about some logs, a controller, or both.
 
-    With no `rig`, each of our own logs supplies the one that it was recorded with. The controller's
-    certificate is checked first. Raises InputError, or NoCertificate if it does not hold.
+    `rig` says how to read other tools' logs and which dictionary to fit; by default it is the one that
+    the logs were recorded with. Raises InputError, or NoCertificate if the controller's certificate fails.
     """
     paths = [Path(logs)] if isinstance(logs, str | Path) else [Path(log) for log in logs]
     if not paths and controller is None:
@@ -56,11 +59,9 @@ def report(
     given = None if rig is None else load_rig(rig)
     certified = None if controller is None else verify(controller).controller
     digests = [digest(path, given) for path in paths]
-    shown_rig = given or next((log.rig for log in digests if log.rig), None)
     runs, experiments = ([log for log in digests if log.is_run is wanted] for wanted in (True, False))
-    sources = [path.name for path in paths] + [
-        Path(c).name for c in [controller] if isinstance(c, str | Path)
-    ]
+    shown_rig = given or next((log.rig for log in (*experiments, *runs) if log.rig), None)
+    sources = [Path(source).name for source in (*paths, controller) if isinstance(source, str | Path)]
 
     with drawing.styled():
         content = [
@@ -106,25 +107,29 @@ def _headlines(controller: Controller | None, runs: Sequence[Digest]) -> list[Ht
     """The figures that are looked for first. Those of a run are the last run's."""
     cards = []
     if controller:
-        scope = "local only" if controller.local else "certified"
-        cards.append(markup.card(f"β = {controller.beta:.3g}", f"{scope}; {controller.guarantee} guarantee"))
+        scope = "at one point only" if controller.local else "proved"
+        cards.append(markup.card(f"β = {controller.beta:.4g}", f"{scope}, {controller.guarantee} guarantee"))
         if controller.margins:
-            cards.append(markup.card(f"{1e3 * controller.margins.delay_margin_s:.3g} ms", "delay margin"))
+            margin_ms = 1e3 * controller.margins.delay_margin_s
+            cards.append(markup.card(f"{margin_ms:.3g} ms", "delay margin, checked at points"))
     for run in runs[-1:]:
+        for event in [event for event in alarms(run) if event["kind"] != "overflow"][-1:]:
+            cards.append(markup.card(event["kind"].capitalize(), f"at {event['t']:.3f} s"))
         finals = [(name, trace.last) for name, trace in run.errors.items() if math.isfinite(trace.last)]
         cards += [markup.card(f"{size:.2g}", f"final error of {name}") for name, size in finals[:3]]
         if run.timing.max_us > 0:
             cards.append(markup.card(f"{run.timing.percentile_us(99):.1f} µs", "lateness, p99"))
-            cards.append(
-                markup.card(
-                    f"{run.timing.missed:,}", f"missed of {run.timing.ticks + run.timing.missed:,} ticks"
-                )
-            )
+            due = run.timing.ticks + run.timing.missed
+            cards.append(markup.card(f"{run.timing.missed:,}", f"missed of {due:,} ticks"))
     return cards
 
 
 def _warnings(controller: Controller | None, digests: Sequence[Digest]) -> list[str]:
-    warnings = [alarm for log in digests for alarm in alarms(log)]
+    warnings = [
+        f"{log.path.name}, at {event['t']:.3f} s: {event['message']}"
+        for log in digests
+        for event in alarms(log)[:MAX_ALARMS]
+    ]
     if controller is None:
         return warnings
     checksum = controller.to_json()["checksum"]
@@ -139,8 +144,10 @@ def _warnings(controller: Controller | None, digests: Sequence[Digest]) -> list[
 
 def _fit_sections(rig: Rig | None, experiments: Sequence[Digest]) -> list[Html]:
     """A run has no excitation, so only experiments are judged, and only those on the same signals."""
-    logs = [log.path for log in experiments if log.rows and log.rig and rig and log.rig.system == rig.system]
-    if rig is None or not logs:
+    if rig is None:
+        return []
+    logs = [log.path for log in experiments if log.rig and set(required_signals(rig)) <= set(log.traces)]
+    if not logs:
         return []
     recordings = [open_recording(path, rig) for path in logs]
     richness = assess(recordings, rig.system, rig.design.dictionary, rig.design)

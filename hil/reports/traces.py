@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from controllers.expressions import parse
 from hil.errors import InputError
-from hil.logs.formats.layout import is_time_heading
+from hil.logs.headings import ESTIMATE_SUFFIX
 from hil.logs.reading import open_log
 from hil.logs.samples import Chunk
 from hil.logs.table import Array
@@ -19,6 +19,7 @@ from hil.loop.statistics import Timing
 from hil.rig import Rig
 
 BUCKETS = 2000  # at most; each keeps its lowest and highest point
+LARGEST = 1e100  # an axis cannot be laid out near the end of the floats
 GAP_STEPS = 20  # a line is broken where the time jumps by this many usual steps
 
 
@@ -30,20 +31,19 @@ class Trace:
         self.values: Array = np.empty(0)
         self._rows = np.empty(0, np.int64)
         self._count = 0
+        self.last = math.nan
+        """The last value that is a number."""
 
     def add(self, t: Array, values: Array) -> None:
         rows = np.concatenate([self._rows, self._count + np.arange(len(t))])
         self._count += len(t)
         t = np.concatenate([self.t, t])
-        values = np.concatenate([self.values, np.where(np.isfinite(values), values, np.nan)])
+        known = np.isfinite(values)
+        self.last = float(values[known][-1]) if known.any() else self.last
+        values = np.concatenate([self.values, np.where(known, values.clip(-LARGEST, LARGEST), np.nan)])
         # Buckets double, so the extremes of a new one are among those kept of the old.
         kept = _extremes(rows >> max(math.ceil(math.log2(self._count / BUCKETS)), 0), values)
         self._rows, self.t, self.values = rows[kept], t[kept], values[kept]
-
-    @property
-    def last(self) -> float:
-        """The last value that is a number."""
-        return float(next(iter(self.values[~np.isnan(self.values)][-1:]), math.nan))
 
 
 def _extremes(buckets: NDArray[np.int64], values: Array) -> NDArray[np.int64]:
@@ -89,22 +89,33 @@ class Digest:
 
 
 def digest(path: Path, rig: Rig | None) -> Digest:
-    """Read a log once. With no `rig`, one of our logs supplies its own. Raises InputError."""
+    """Read a log once. One of ours is shown with the limits that it was recorded under. Raises InputError."""
     log = open_log(path, rig)
-    if rig is None and "rig" in log.table.metadata:
-        rig = Rig.from_text(log.table.metadata["rig"], f"the rig file inside {path}")
-    time = "t" if "t" in log.names else next(filter(is_time_heading, log.names), None)
-    estimated = [name for name in (rig.plant.states if rig else ()) if f"{name}_est" in log.names]
-    label = {"t": "time (s)", None: "row"}.get(time, time)
-    result = Digest(path, rig, log.table.metadata, str(label), estimated or log.estimated)
+    if "rig" in log.table.metadata:
+        try:
+            rig = Rig.from_text(log.table.metadata["rig"])
+        except InputError:
+            log.table.note("the rig file stored in it cannot be read by this version, and is not used.")
+    if rig and not set(rig.plant.inputs) <= set(log.names):
+        rig = None  # an export that lost its metadata, from another rig
+    time = log.time
+    velocities = rig.plant.derivative_of if rig else ()
+    renamed = [name for name in velocities if name not in log.names and name + ESTIMATE_SUFFIX in log.names]
+    result = Digest(
+        path,
+        rig,
+        log.table.metadata,
+        "time (s)" if log.in_seconds else time or "row",
+        [*log.estimated, *renamed],
+    )
     axis = _TimeAxis()
     for chunk in log.chunks():
-        chunk |= {name: chunk.pop(f"{name}_est") for name in estimated}
+        chunk |= {name: chunk.pop(name + ESTIMATE_SUFFIX) for name in renamed}
         count = len(next(iter(chunk.values())))
         t, breaks = axis.extend(chunk.pop(time) if time else np.arange(count) + float(result.rows))
         result.rows += count
         if "lateness_us" in chunk and "missed" in chunk:
-            known = np.isfinite(chunk["lateness_us"]) & np.isfinite(chunk["missed"])
+            known = (np.abs(chunk["lateness_us"]) < 1e12) & (np.abs(chunk["missed"]) < 1e12)
             result.timing.add(chunk["lateness_us"][known], chunk["missed"][known])
         errors = _tracking_errors(chunk, rig)
         for traces, columns in ((result.traces, chunk), (result.errors, errors)):
@@ -126,7 +137,7 @@ class _TimeAxis:
 
     def extend(self, t: Array) -> tuple[Array, NDArray[np.int64]]:
         """The times, with one inserted before each row that follows a gap; and those rows."""
-        known = np.isfinite(t)
+        known = np.abs(t) < LARGEST
         if math.isnan(self._last):
             self._last = float(t[known][0]) if known.any() else 0.0
         t = np.append(self._last, t)[np.maximum.accumulate(np.where(known, np.arange(1, len(t) + 1), 0))]
@@ -149,7 +160,7 @@ def _tracking_errors(chunk: Chunk, rig: Rig | None) -> Chunk:
                 values = parse(output, chunk, rig.parameters).evaluate(chunk)
                 chunk[output] = np.broadcast_to(values, chunk[f"ref_{output}"].shape)
         if output in chunk:
-            with np.errstate(invalid="ignore"):
+            with np.errstate(all="ignore"):
                 size = np.abs(chunk[output] - chunk[f"ref_{output}"])
             errors[output] = np.where(chunk.get("mode", 1.0) == 0, np.nan, size)
     return errors

@@ -13,7 +13,7 @@ import numpy as np
 from hil.errors import InputError
 from hil.logs.formats.numbers import MISSING, Ambiguous, NumberStyle, is_number
 from hil.logs.formats.timestamps import TimestampStyle, is_timestamp
-from hil.logs.headings import TIME_NAMES, plain, split_time_unit, split_unit, time_unit
+from hil.logs.headings import is_time_heading, plain, split_unit, time_unit
 from hil.logs.table import MAX_COLUMNS, Block, Column, Flaw, describe_column, quoted
 from hil.rig.log_section import LogSection
 
@@ -187,10 +187,6 @@ def find_layout(
             columns.append(Column(name, unit.strip("()[] "), "text" if wordy else "number"))
             readers.append(style.read)
     return Layout(f"{path}: {row_word}", columns, readers, first_row, filled, style.decimal, hint)
-
-
-def is_time_heading(heading: str) -> bool:
-    return plain(split_time_unit(heading)[0]) in TIME_NAMES
 
 
 def _may_be_time(name: str, index: int, options: LogSection) -> bool:
