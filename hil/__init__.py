@@ -9,6 +9,7 @@ from typing import Any
 
 _HOME_OF = {
     "Controller": "controllers.certificate.controller",
+    "DaemonClient": "hil.daemon.client",
     "InputError": "hil.errors",
     "LinkError": "hil.errors",
     "LinkSetupError": "hil.errors",
@@ -23,6 +24,7 @@ _HOME_OF = {
     "load_rig": "hil.rig",
     "read_log": "hil.logs.reading",
     "run": "hil.control",
+    "run_daemon": "hil.daemon.server",
     "synth": "hil.synthesis",
     "verify": "hil.synthesis",
 }

@@ -7,10 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from controllers.certificate.controller import Controller
 from controllers.data.richness import Richness, assess
 from hil.connect import make_link
+from hil.daemon import remote_experiment
 from hil.errors import InputError
 from hil.files import refuse_existing
 from hil.logs.reading import open_recording
@@ -46,6 +48,7 @@ def acquire(
     controller: Controller | str | Path | None = None,
     duration_s: float | None = None,
     seed: int | None = None,
+    daemon: str | None = None,
     fast: bool = False,
     overwrite: bool = False,
     progress: Progress | None = None,
@@ -54,6 +57,8 @@ def acquire(
 
     `seed` replaces the experiment's seed and the twin's. The other arguments, the safe input and the
     errors are those of `run`. Poor data are no error: the result says what they lack.
+    If a daemon owns the link, or `daemon` gives its address, it runs the experiment: on top of its
+    controller, if one is running.
     """
     rig, path = with_experiment(load_rig(rig), duration_s, seed), Path(log)
     refuse_existing(path, overwrite)
@@ -61,6 +66,11 @@ def acquire(
         controller = Controller.load(controller)
         check_controller(rig, controller)
     address = link or rig.plant.link
+    if daemon and (fast or link):
+        raise InputError("a daemon has its own link and runs in real time. Leave out --link and --fast.")
+    if not fast and (daemon := daemon or remote_experiment.daemon_owning(rig, address)):
+        loop = remote_experiment.acquire_through(daemon, rig, controller, path, progress)
+        return AcquireResult(loop, judge_log(rig, path))
     plan = plan_excitation(rig, under_controller=controller is not None, simulated=address == "twin")
     with Session(rig, make_link(rig, address, fast=fast)) as session:
         program = experiment_program(session, rig, plan, controller)
@@ -101,16 +111,23 @@ def plan_excitation(rig: Rig, *, under_controller: bool, simulated: bool) -> Exc
 
 
 def experiment_program(
-    session: Session, rig: Rig, plan: Excitation, controller: Controller | None, *, then_stop: bool = True
+    session: Session,
+    rig: Rig,
+    plan: Excitation,
+    controller: Controller | None,
+    *,
+    schedule: NDArray[np.float64] | None = None,
+    then_stop: bool = True,
 ) -> Program:
     """`plan` on top of a checked controller, or else of the experiment's centre and rough gains."""
     experiment = rig.experiment
     event = {"kind": "start", "message": f"acquire: {experiment.signal}", "seed": experiment.seed}
     if controller is None:
         around = excitation.center(rig, closed_loop=bool(experiment.feedback))
-        law, schedule = session.compile(constant_law(rig, around.tolist(), experiment.feedback)), None
+        law = session.compile(constant_law(rig, around.tolist(), experiment.feedback))
     else:
-        law, schedule = admit(session, controller), schedule_for(rig, controller)
+        law = admit(session, controller)
+        schedule = schedule_for(rig, controller) if schedule is None else schedule
     duration_s = plan.duration_s if then_stop else None
     return Program(law, event, duration_s=duration_s, excitation=plan, schedule=schedule)
 

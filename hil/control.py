@@ -1,6 +1,7 @@
 """`hil run`: a certified controller in the fixed-rate loop."""
 
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ from controllers.certificate.controller import Controller
 from hil.connect import make_link
 from hil.errors import InputError
 from hil.files import refuse_existing
-from hil.loop.admission import admit, check_controller, limit_conflicts, schedule_for
+from hil.loop import admission
 from hil.loop.foreground import LoopRecord, Progress, check_duration, run_to_end
 from hil.loop.program import Program
 from hil.loop.session import Session
@@ -36,7 +37,7 @@ class RunResult:
         ]
         if self.final_state:
             lines.append(f"Final state: {', '.join(f'{x} = {v:.6g}' for x, v in self.final_state.items())}.")
-        return "\n".join([*lines, *(f"Warning: {text}" for text in self.warnings), self.loop.summary()])
+        return "\n".join([*lines, self.loop.summary()])
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -60,28 +61,51 @@ def run(
     on_board: bool = False,
     unattended: bool = False,
     overwrite: bool = False,
+    feed: str | None = None,
     progress: Progress | None = None,
+    tell: Callable[[str], None] = lambda _: None,
 ) -> RunResult:
     """Check the certificate, then run u = +K Z + offset on the plant and log every tick.
 
     It runs for `duration_s`, or until Ctrl-C or SIGTERM. `link` and `references` override the rig file and
     the controller; `fast` lets a twin run as fast as it can. With `on_board` the board runs the law, and if
     also `unattended` it runs on should the host be lost. Otherwise the plant is left on its safe input
-    whatever happens. Raises InputError, NoCertificate, LinkError or SafetyTrip.
+    whatever happens. `feed` is an address for the live feed, and `tell` hears the warnings before anything
+    moves. Raises InputError, NoCertificate, LinkError or SafetyTrip.
     """
     rig, controller, path = load_rig(rig), Controller.load(controller), Path(log)
     check_duration(duration_s)
     refuse_existing(path, overwrite)
-    check_controller(rig, controller)
-    schedule = schedule_for(rig, controller, references)
+    admission.check_controller(rig, controller)
+    schedule, steps = (
+        admission.schedule_for(rig, controller, references),
+        admission.steps_for(rig, references),
+    )
+    defaults = {name: ((0.0, value),) for name, value in controller.track.items()}
+    warnings = (
+        *admission.limit_conflicts(rig, controller),
+        *admission.reference_conflicts(rig, {**defaults, **steps}),
+        *admission.reference_warnings(controller, steps),
+    )
+    for text in warnings:
+        tell(f"Warning: {text}")
     address = link or rig.plant.link
-    with open_session(rig, address, fast=fast, on_board=on_board, unattended=unattended) as session:
+    with contextlib.ExitStack() as stack:
+        sinks = []
+        if feed:
+            from hil.feed import Feed
+
+            sinks.append(stack.enter_context(contextlib.closing(Feed(feed, rig))))
+        session = open_session(rig, address, fast=fast, on_board=on_board, unattended=unattended)
+        stack.enter_context(session).sinks += sinks
         if duration_s is None and not session.paced:
             raise InputError(
                 "a twin that runs as fast as it can would soon fill the disk. Give a --duration."
             )
         event = {"kind": "start", "message": "run", "controller": controller.to_json()}
-        program = Program(admit(session, controller), event, duration_s=duration_s, schedule=schedule)
+        program = Program(
+            admission.admit(session, controller), event, duration_s=duration_s, schedule=schedule
+        )
         seed = rig.twin.seed if rig.twin and address == "twin" else None
         loop = run_to_end(
             session, program, path, link=address, seed=seed, overwrite=overwrite, progress=progress
@@ -92,7 +116,7 @@ def run(
         session.tracking.final,
         session.tracking.rms,
         {name: float(last[name][-1]) for name in rig.plant.states if name in last},
-        tuple(limit_conflicts(rig, controller)),
+        warnings,
     )
 
 

@@ -1,16 +1,22 @@
+import json
 import os
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
+import hil as api
+from tests.bench import RIG, Listening
+
 ROOT = Path(__file__).resolve().parents[1]
 
-# Small matrices gain nothing from threads, and the tests already fill the cores.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("HIL_CACHE_DIR", str(ROOT / ".hil_cache"))
+# No test may find a daemon that is driving a real rig.
+os.environ["HIL_DAEMON"] = "ipc:///nonexistent/hil"
+os.environ.pop("HIL_KEYS", None)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=100, database=None)
 settings.load_profile("seeded")
@@ -66,3 +72,43 @@ def spawn(tmp_path):
         for pipe in (process.stdin, process.stdout, process.stderr):
             if pipe:
                 pipe.close()
+
+
+@pytest.fixture
+def rig(tmp_path):
+    """A small rig's file."""
+    (tmp_path / "rig.toml").write_text(RIG)
+    return tmp_path / "rig.toml"
+
+
+@pytest.fixture(scope="session")
+def controller(tmp_path_factory):
+    """Gains for the small rig."""
+    folder = tmp_path_factory.mktemp("controller")
+    api.acquire(api.Rig.from_text(RIG), folder / "log.arrow", fast=True)
+    api.synth(api.Rig.from_text(RIG), folder / "log.arrow", folder / "ctrl.json")
+    return folder / "ctrl.json"
+
+
+@pytest.fixture
+def ipc():
+    with tempfile.TemporaryDirectory() as folder:  # tmp_path can be too long for a socket
+        yield f"ipc://{folder}/plant"
+
+
+@pytest.fixture
+def listen(spawn):
+    """Start Python with these arguments, and wait for its first line."""
+    return lambda *arguments: Listening(spawn(*arguments, stderr=subprocess.STDOUT))
+
+
+@pytest.fixture
+def twin(listen):
+    """Start `hil twin`. `.address` is where it listens."""
+
+    def start(rig, address, *options):
+        served = listen("-m", "hil", "twin", rig, "--serve", address, "--json", *options)
+        served.address = json.loads(served.first)["address"]
+        return served
+
+    return start

@@ -92,6 +92,10 @@ class Link(ABC):
     def explain(self, status: int) -> str:
         """The cause of a driver's fault, and what to try."""
 
+    def is_trip(self, status: int) -> bool:
+        """Whether a fault is the plant making itself safe, after which it can be armed again."""
+        return False
+
     def warnings(self) -> list[str]:
         """What the user should know of how the link has behaved. Any thread may ask."""
         return []

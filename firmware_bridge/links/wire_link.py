@@ -97,6 +97,9 @@ class WireLink(Link):
         state = State.BOOTED if status == faults.REBOOTED else link["trip_state"]
         return faults.describe_state(int(state), int(link["trip_culprit"]), info)
 
+    def is_trip(self, status: int) -> bool:
+        return status == faults.TRIPPED
+
     def warnings(self) -> list[str]:
         late, samples = int(self._link["late_commands"]), int(self._link["armed_samples"])
         if late <= _LATE_SHARE * samples + 3:

@@ -7,6 +7,7 @@ import typer
 
 from hil.cli.common import (
     ControllerArgument,
+    DaemonOption,
     FastOption,
     ForceOption,
     JsonOption,
@@ -16,6 +17,7 @@ from hil.cli.common import (
     UnattendedOption,
     parse_references,
     show,
+    tell,
 )
 from hil.cli.progress import progress_bar
 
@@ -36,6 +38,7 @@ def acquire(
         float | None, typer.Option("--duration", metavar="S", help="Instead of the rig file's duration.")
     ] = None,
     seed: Annotated[int | None, typer.Option(help="Instead of the rig file's seeds.")] = None,
+    daemon: DaemonOption = None,
     fast: FastOption = False,
     force: ForceOption = False,
     as_json: JsonOption = False,
@@ -51,6 +54,7 @@ def acquire(
             controller=controller,
             duration_s=duration_s,
             seed=seed,
+            daemon=daemon,
             fast=fast,
             overwrite=force,
             progress=progress,
@@ -74,6 +78,9 @@ def run(
     fast: FastOption = False,
     on_board: OnBoardOption = False,
     unattended: UnattendedOption = False,
+    feed: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Publish for PlotJuggler: tcp://127.0.0.1:9872.")
+    ] = None,
     force: ForceOption = False,
     as_json: JsonOption = False,
 ) -> None:
@@ -91,6 +98,8 @@ def run(
             fast=fast,
             on_board=on_board,
             unattended=unattended,
+            feed=feed,
+            tell=tell,
             overwrite=force,
             progress=progress,
         )

@@ -1,6 +1,5 @@
 """What every verb shares: its usual arguments and how it prints. Nothing slow is imported here."""
 
-import json
 import math
 import sys
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import Annotated, Any, Protocol
 import typer
 
 from hil.errors import InputError
+from hil.strict_json import dumps
 
 RigArgument = Annotated[Path, typer.Argument(metavar="RIG", help="The rig file (TOML).")]
 ControllerArgument = Annotated[Path, typer.Argument(metavar="CTRL", help="The controller file (JSON).")]
@@ -19,6 +19,15 @@ OnBoardOption = Annotated[
 ]
 UnattendedOption = Annotated[
     bool, typer.Option("--unattended", help="With --on-board: keep driving if this machine is lost.")
+]
+DaemonOption = Annotated[
+    str | None,
+    typer.Option(
+        "--daemon", metavar="ADDRESS", help="The control socket, instead of $HIL_DAEMON or your own."
+    ),
+]
+KeysOption = Annotated[
+    Path | None, typer.Option("--keys", metavar="FOLDER", help="CURVE keys for tcp, instead of $HIL_KEYS.")
 ]
 ForceOption = Annotated[bool, typer.Option("--force", help="Replace the output if it exists.")]
 LinkOption = Annotated[
@@ -37,21 +46,8 @@ class Result(Protocol):
     def to_json(self) -> dict[str, Any]: ...
 
 
-def _plain(value: Any) -> Any:
-    """Strict JSON has no NaN or infinity: they become null."""
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None
-    return str(value) if isinstance(value, Path) else value
-
-
 def print_json(fields: dict[str, Any]) -> None:
-    print(json.dumps(_plain(fields), allow_nan=False), flush=True)
+    print(dumps(fields), flush=True)
 
 
 def show(result: Result, as_json: bool) -> None:
@@ -76,6 +72,6 @@ def parse_references(assignments: list[str]) -> dict[str, float]:
             references[name.strip()] = float(value)
         except ValueError:
             name = ""
-        if not name.strip():
+        if not name.strip() or not math.isfinite(references[name.strip()]):
             raise InputError(f"{assignment!r} is not a reference. Write NAME=NUMBER, as in theta=0.4.")
     return references

@@ -1,3 +1,149 @@
+"""The daemon and its clients."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
 import typer
 
+from hil.cli.common import (
+    DaemonOption,
+    JsonOption,
+    KeysOption,
+    LinkOption,
+    OnBoardOption,
+    RigArgument,
+    UnattendedOption,
+    parse_references,
+    show,
+    tell,
+)
+from hil.daemon.channel import DEFAULT_FEED
+from hil.errors import InputError
+
+if TYPE_CHECKING:
+    from hil.daemon.client import DaemonClient
+
 app = typer.Typer()
+
+
+@app.command()
+def daemon(
+    rig: RigArgument,
+    link: LinkOption = None,
+    folder: Annotated[Path, typer.Option("-o", "--output", metavar="DIR", help="Where to log.")] = Path(
+        "hil-logs"
+    ),
+    address: DaemonOption = None,
+    rotate_mb: Annotated[float, typer.Option(metavar="MB", help="Begin a new log at this size.")] = 256.0,
+    keep_files: Annotated[
+        int | None, typer.Option(metavar="N", help="Remove this daemon's older logs. Default: keep all.")
+    ] = None,
+    feed: Annotated[
+        str, typer.Option(metavar="ADDRESS", help="The live feed for PlotJuggler, or off.")
+    ] = DEFAULT_FEED,
+    keys: KeysOption = None,
+    on_board: OnBoardOption = False,
+    unattended: UnattendedOption = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Own the link, log every tick, and serve deploy, set, status, stop, watch and acquire."""
+    from hil.daemon.server import run_daemon
+
+    run_daemon(
+        rig,
+        link=link,
+        address=address,
+        folder=folder,
+        rotate_mb=rotate_mb,
+        keep_files=keep_files,
+        feed=None if feed == "off" else feed,
+        keys=keys,
+        on_board=on_board,
+        unattended=unattended,
+        ready=lambda info: show(info, as_json),
+        tell=tell,
+    )
+
+
+@app.command()
+def deploy(
+    controller: Annotated[Path | None, typer.Argument(metavar="CTRL", help="The controller file.")] = None,
+    rollback: Annotated[bool, typer.Option("--rollback", help="Go back to the one before instead.")] = False,
+    address: DaemonOption = None,
+    keys: KeysOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Have the daemon check a controller and swap to it between two ticks."""
+    if rollback == (controller is not None):
+        raise InputError("give either a controller file, as in `hil deploy gains.json`, or --rollback.")
+    with _client(address, keys) as client:
+        show(client.deploy(controller) if controller else client.rollback(), as_json)
+
+
+@app.command("set")
+def set_references(
+    assignments: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="NAME=VALUE...", help="theta=0.4, or a schedule in seconds: theta=0:0.1,2:0.4"
+        ),
+    ],
+    repeat_s: Annotated[
+        float | None, typer.Option("--repeat", metavar="S", help="Repeat the schedule with this period.")
+    ] = None,
+    address: DaemonOption = None,
+    keys: KeysOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Change the running controller's references."""
+    constants = parse_references([each for each in assignments if ":" not in each])
+    schedules = dict(_parse_schedule(each) for each in assignments if ":" in each)
+    with _client(address, keys) as client:
+        show(client.set({**constants, **schedules}, repeat_s), as_json)
+
+
+@app.command()
+def status(address: DaemonOption = None, keys: KeysOption = None, as_json: JsonOption = False) -> None:
+    """Show the daemon's safety state, values and timing."""
+    with _client(address, keys) as client:
+        show(client.status(), as_json)
+
+
+@app.command()
+def stop(
+    release: Annotated[bool, typer.Option("--release", help="Clear a stop or a trip instead.")] = False,
+    end: Annotated[bool, typer.Option("--quit", help="Also end the daemon.")] = False,
+    address: DaemonOption = None,
+    keys: KeysOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Apply the safe input now, and latch. No substitute for a hardware e-stop."""
+    with _client(address, keys) as client:
+        show(client.quit() if end else client.release() if release else client.stop(), as_json)
+
+
+@app.command()
+def watch(
+    span_s: Annotated[float, typer.Option("--span", metavar="S", help="Seconds shown, up to 60.")] = 10.0,
+    address: DaemonOption = None,
+    keys: KeysOption = None,
+) -> None:
+    """Plot the daemon's signals live, with keys to stop and to move a reference."""
+    from hil.daemon import dashboard
+
+    dashboard.watch(address, span_s=span_s, keys=keys)
+
+
+def _client(address: str | None, keys: Path | None) -> "DaemonClient":
+    from hil.daemon.client import DaemonClient
+
+    return DaemonClient(address, keys=keys)
+
+
+def _parse_schedule(assignment: str) -> tuple[str, list[tuple[float, float]]]:
+    name, _, steps = assignment.rpartition("=")
+    try:
+        pairs = (step.split(":") for step in steps.split(","))
+        return name.strip(), [(float(time_s), float(value)) for time_s, value in pairs]
+    except ValueError:
+        raise InputError(f"{assignment!r} is not a schedule. Write NAME=TIME:VALUE,TIME:VALUE.") from None

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from hil.cli.common import JsonOption, LinkOption, RigArgument, show
+from hil.cli.common import JsonOption, KeysOption, LinkOption, RigArgument, show
 
 app = typer.Typer()
 
@@ -26,9 +26,7 @@ def twin(
         typer.Option("--lock-step/--real-time", help="Wait for each command, or follow the wall clock."),
     ] = None,
     duration: Annotated[float | None, typer.Option(metavar="S", min=0, help="Stop after this long.")] = None,
-    keys: Annotated[
-        Path | None, typer.Option(metavar="FOLDER", help="CURVE keys for tcp, instead of $HIL_KEYS.")
-    ] = None,
+    keys: KeysOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Serve the twin as a plant, behind ZeroMQ or a pseudo-terminal."""

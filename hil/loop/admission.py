@@ -1,17 +1,19 @@
 """What a controller must pass before it may drive a rig."""
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
+from controllers.certificate.analysis import equilibrium_warnings
 from controllers.certificate.check import verify
 from controllers.certificate.controller import Controller
 from controllers.certificate.sampled import require_sampled
 from controllers.law.compiled import CompiledLaw
 from controllers.system import System
 from hil.errors import InputError
-from hil.loop.program import pack_schedule
+from hil.loop.program import Steps, pack_schedule
 from hil.loop.session import Session
 from hil.rig import Rig
 
@@ -62,16 +64,42 @@ def limit_conflicts(rig: Rig, controller: Controller) -> list[str]:
         if designed is not None and (low > designed[0] or high < designed[1]):
             conflicts.append(
                 f"the controller was designed with {name} in [{designed[0]:g}, {designed[1]:g}], "
-                f"but {rig.path} allows only [{low:g}, {high:g}]."
+                f"but {rig.path} allows only [{low:g}, {high:g}]. Run `hil synth` with this rig file."
             )
-        if not low <= controller.track.get(name, low) <= high:
-            conflicts.append(f"the reference {name} = {controller.track[name]:g} is outside its limits.")
     return conflicts
+
+
+def reference_conflicts(rig: Rig, steps: Steps) -> list[str]:
+    """The references that would trip the loop."""
+    return [
+        f"the reference {name} = {value:g} is outside its limits [{low:g}, {high:g}]."
+        for name, (low, high) in rig.limits.items()
+        for value in _extremes(steps.get(name, ()))
+        if not low <= value <= high
+    ]
+
+
+def reference_warnings(controller: Controller, steps: Steps) -> list[str]:
+    """Where the least or greatest references put the equilibrium beyond what is certified."""
+    choices = itertools.product(*map(_extremes, steps.values()))
+    corners = (dict(zip(steps, values, strict=True)) for values in itertools.islice(choices, 16))
+    return list(
+        dict.fromkeys(text for corner in corners for text in equilibrium_warnings(controller, corner))
+    )
+
+
+def _extremes(steps: Sequence[tuple[float, float]]) -> list[float]:
+    values = sorted(value for _, value in steps)
+    return sorted({*values[:1], *values[-1:]})
+
+
+def steps_for(rig: Rig, references: Mapping[str, float] | None = None) -> Steps:
+    """The rig file's schedule, with `references` held constant in place of their own."""
+    return rig.run.schedule | {name: ((0.0, value),) for name, value in (references or {}).items()}
 
 
 def schedule_for(
     rig: Rig, controller: Controller, references: Mapping[str, float] | None = None
 ) -> NDArray[np.float64]:
-    """The rig file's schedule, with `references` held constant in place of their own."""
-    steps = rig.run.schedule | {name: ((0.0, value),) for name, value in (references or {}).items()}
-    return pack_schedule(controller.law_spec(), steps, rig.run.repeat_s)
+    """`steps_for`, as the tick reads it. Raises InputError for an output that is not tracked."""
+    return pack_schedule(controller.law_spec(), steps_for(rig, references), rig.run.repeat_s)

@@ -33,15 +33,22 @@ class LoopRecord:
     overflowed: int
     privileges: Privileges
     paced: bool
+    warnings: tuple[str, ...] = ()
+    left_running: str | None = None
+    """The controller that a daemon goes on with."""
 
     def summary(self) -> str:
-        lines = [] if self.ended == "finished" else [f"Ended early: {self.ended}. The safe input is applied."]
+        after = f"The daemon goes on with {self.left_running}." if self.left_running else ""
+        lines = [after] if after else []
+        if self.ended != "finished":
+            lines = [f"Ended early: {self.ended}. {after or 'The safe input is applied.'}"]
         if self.paced:
             lines.append(f"Timing: {self.timing.summary()} ({self.privileges.summary()}).")
         else:
             lines.append(f"Timing: {self.timing.ticks} ticks, as fast as the twin could run.")
         if self.overflowed:
             lines.append(f"Warning: {self.overflowed} rows were lost because the disk fell behind.")
+        lines += [f"Warning: {text}" for text in self.warnings]
         return "\n".join([*lines, f"Log: {self.log}"] if self.log else lines)
 
     def to_json(self) -> dict[str, Any]:
@@ -51,6 +58,7 @@ class LoopRecord:
             **self.timing.to_json(),
             "overflowed": self.overflowed,
             "privileges": vars(self.privileges),
+            "link_warnings": list(self.warnings),
         }
 
 
@@ -112,5 +120,11 @@ def run_to_end(
     if progress and program.duration_s and ending.kind == "finished":
         progress(program.duration_s, program.duration_s)
     return LoopRecord(
-        log, ending.message, session.timing, session.overflowed, session.privileges, session.paced
+        log,
+        ending.message,
+        session.timing,
+        session.overflowed,
+        session.privileges,
+        session.paced,
+        tuple(session.warnings()),
     )

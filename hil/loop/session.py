@@ -152,12 +152,11 @@ class Session:
         with self._commanding:
             while self.latched and self._state["armed"] and self._ticking:
                 time.sleep(POLL_S)
-            self._flags[tick.STOP] = 0
+            self.ending, self._flags[tick.STOP] = None, 0
 
     def note(self, kind: str, message: str, **details: Any) -> None:
         """Put an event into the log, at the time of the last tick."""
-        t_s = float(self._state["last_s"])
-        self._events.append({"t": t_s if t_s < np.inf else 0.0, "kind": kind, "message": message, **details})
+        self._events.append({"t": self.now_s, "kind": kind, "message": message, **details})
 
     def wait(self, timeout_s: float) -> bool:
         """Whether the loop has ended and the log has all its rows."""
@@ -188,6 +187,21 @@ class Session:
         return self._ticking
 
     @property
+    def now_s(self) -> float:
+        """The plant's clock at the last tick."""
+        t_s = float(self._state["last_s"])
+        return t_s if t_s < np.inf else 0.0
+
+    @property
+    def armed(self) -> bool:
+        return bool(self._state["armed"])
+
+    @property
+    def latch_message(self) -> str:
+        """Why it was last stopped or tripped."""
+        return self._stop_message
+
+    @property
     def driving(self) -> bool:
         return bool(self._state["driving"])
 
@@ -199,10 +213,6 @@ class Session:
     def overflowed(self) -> int:
         """Rows lost because the log fell behind."""
         return int(self._flags[tick.OVERFLOWED])
-
-    def has_excited(self, program: Program) -> bool:
-        """Whether the excitation of a program that outlasts it has run to its end."""
-        return bool(self._flags[tick.EXCITED] == program.number)
 
     def _prepare_tick(self) -> None:
         tick.run_ticks.compile((numba.typeof(self._bench),))
@@ -237,7 +247,10 @@ class Session:
         if reason == tick.ASKED_TO_QUIT:
             return False
         if reason == tick.LINK_FAULT:
-            raise LinkError(self._link.explain(int(self._state["culprit"])))
+            status = int(self._state["culprit"])
+            if not (self._persist and self._link.is_trip(status)):
+                raise LinkError(self._link.explain(status))
+            self._flags[tick.STOP] = 1
         if reason == tick.RING_FULL:
             self._drain_now.set()
             time.sleep(POLL_S / 10)
@@ -258,6 +271,9 @@ class Session:
             return Ending("finished", "finished")
         if reason in (tick.STOPPED, tick.NEEDS_ARMING):
             return Ending("stop", self._stop_message)
+        if reason == tick.LINK_FAULT:
+            message = self._link.explain(int(self._state["culprit"]))
+            return Ending("trip", message, LinkError(message))
         if reason == tick.BAD_COMMAND:
             cause = "the law's output is not finite. A dictionary term may have left its domain"
         else:
@@ -274,6 +290,8 @@ class Session:
 
     def _conclude(self, ending: Ending) -> None:
         self.ending = ending
+        if ending.kind == "trip":
+            self._stop_message = ending.message
         self.note(ending.kind, ending.message)
         self._state["driving"] = self._state["ending"] = self._state["armed"] = 0
 

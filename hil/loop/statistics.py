@@ -41,6 +41,17 @@ class Timing:
     def count_below(self, lateness_us: float) -> int:
         return int(self._counts[: round(np.log10(lateness_us / LEAST_US) * BINS_PER_DECADE)].sum())
 
+    def pack(self) -> dict[str, Any]:
+        """All of it as JSON values, for `unpack` in another process."""
+        return {"ticks": self.ticks, "missed": self.missed, "max_us": self.max_us, "counts": self._counts}
+
+    @classmethod
+    def unpack(cls, packed: Mapping[str, Any]) -> "Timing":
+        timing = cls()
+        timing.ticks, timing.missed, timing.max_us = packed["ticks"], packed["missed"], packed["max_us"]
+        timing._counts[:] = packed["counts"]
+        return timing
+
     def to_json(self) -> dict[str, Any]:
         percentiles = {
             f"p{name}_us": self.percentile_us(p) for name, p in (("50", 50), ("99", 99), ("999", 99.9))

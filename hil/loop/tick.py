@@ -23,8 +23,7 @@ NEXT_SCHEDULE = 3
 WRITTEN = 4  # rows put into the ring
 DRAINED = 5
 OVERFLOWED = 6
-EXCITED = 7  # number of the last program whose excitation ran to its end
-FLAGS = 8
+FLAGS = 7
 
 # Why `run_ticks` returned. From FINISHED on, driving has ended and the safe input has been commanded.
 RING_FULL, NEEDS_ARMING, ASKED_TO_QUIT, LINK_FAULT = 1, 2, 3, 4
@@ -241,9 +240,7 @@ def _excite(bench: Bench, program: Any, memory: Any, now_s: float) -> None:
     state, inputs = bench.state[0], len(bench.u)
     elapsed_s = now_s - state.program_s
     over = elapsed_s >= program.excitation_s
-    if over:
-        store_release(bench.flags, EXCITED, program.number)
-    else:
+    if not over:
         _follow_bursts(bench, program, memory, now_s)
     table = view(program.excitation, program.excitation_rows * inputs, np.float64)
     row = int(elapsed_s / bench.period_s) % program.excitation_rows

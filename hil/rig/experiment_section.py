@@ -25,6 +25,9 @@ def _rising(steps: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float]
     return steps
 
 
+RisingSteps = Annotated[tuple[tuple[NonNegative, Finite], ...], Field(min_length=1), AfterValidator(_rising)]
+
+
 class ExperimentSection(Section):
     signal: Literal["multisine", "prbs", "chirp", "steps"] = "multisine"
     duration_s: Positive = 10.0
@@ -54,9 +57,7 @@ class ExperimentSection(Section):
 
 
 class RunSection(Section):
-    schedule: dict[str, Annotated[tuple[tuple[NonNegative, Finite], ...], AfterValidator(_rising)]] = Field(
-        default_factory=dict
-    )
+    schedule: dict[str, RisingSteps] = Field(default_factory=dict)
     repeat_s: Positive | None = None
 
     def check(self) -> None:

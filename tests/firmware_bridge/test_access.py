@@ -11,7 +11,7 @@ import zmq
 
 from firmware_bridge import access
 from firmware_bridge.errors import LinkError, LinkSetupError
-from tests.firmware_bridge.bench import with_plant_keys
+from tests.bench import with_plant_keys
 
 TCP = "tcp://127.0.0.1:0"
 BEYOND = [

@@ -7,7 +7,7 @@ from firmware_bridge.links.base import PlantInfo
 from firmware_bridge.protocol.framing import frame
 from firmware_bridge.protocol.messages import Command, Sample, encode
 from hil import doctor
-from tests.firmware_bridge.bench import RIG
+from tests.bench import RIG
 
 
 def test_with_no_link_it_lists_ports(hil):

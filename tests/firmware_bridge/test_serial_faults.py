@@ -10,7 +10,7 @@ import serial
 
 from firmware_bridge.errors import LinkError
 from firmware_bridge.links.base import HEADER, LATENESS_S, MISSED, OK, TICK, TIME_S
-from tests.firmware_bridge.bench import RIG, columns_of, with_plant_keys
+from tests.bench import RIG, columns_of, with_plant_keys
 from tests.firmware_bridge.board import RATE_HZ, advance
 
 pytestmark = pytest.mark.realtime

@@ -15,7 +15,7 @@ from hil.acquisition import acquire
 from hil.connect import check_plant, make_link
 from hil.rig import Rig
 from hil.serving import twin_server
-from tests.firmware_bridge.bench import RIG, columns_of
+from tests.bench import RIG, columns_of
 
 pytestmark = pytest.mark.realtime
 TCP = "tcp://127.0.0.1:0"

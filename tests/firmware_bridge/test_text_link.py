@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from firmware_bridge.errors import LinkError
 from firmware_bridge.links.base import MISSED
 from firmware_bridge.links.text_link import format_line, parse_line
-from tests.firmware_bridge.bench import with_plant_keys
+from tests.bench import with_plant_keys
 
 TEXT_RIG = with_plant_keys('protocol = "text"')
 

@@ -1,6 +1,7 @@
-"""What the wire's tests share: a small rig, processes to listen to, and a way to tick a link by hand."""
+"""What the tests of links and of the daemon share: a small rig, processes to listen to, and a way to tick a link by hand."""
 
 import ctypes
+import json
 import queue
 import threading
 import time
@@ -104,3 +105,18 @@ def columns_of(log):
     """Read with pyarrow alone, as a user's script would."""
     table = pa.ipc.open_stream(log.read_bytes()).read_all()
     return {name: table[name].to_numpy() for name in table.column_names}
+
+
+def events_of(log):
+    reader, events = pa.ipc.open_stream(log.read_bytes()), []
+    for _, metadata in reader.iter_batches_with_custom_metadata():
+        events += json.loads(metadata[b"events"]) if metadata else []
+    return events
+
+
+def eventually(condition, timeout_s=30):
+    deadline_s = time.monotonic() + timeout_s
+    while not (result := condition()):
+        assert time.monotonic() < deadline_s, "it never happened"
+        time.sleep(0.02)
+    return result

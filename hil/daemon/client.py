@@ -1,0 +1,132 @@
+"""Talking to a daemon. Little is imported here, so that `hil stop` is quick."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import zmq
+
+from firmware_bridge import access
+from hil.daemon import channel
+from hil.daemon.wording import describe_status, printable
+from hil.errors import EXPECTED, InputError, LinkError
+
+if TYPE_CHECKING:
+    from controllers.certificate.controller import Controller
+
+__all__ = ["Answer", "DaemonClient"]
+
+CONNECT_S = 2.0
+ANSWER_S = 5.0
+PREPARE_S = 300.0  # a check and a compilation, on a slow machine
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A daemon's reply. Its fields are listed in docs/daemon.md, and read as `answer["state"]`."""
+
+    fields: dict[str, Any]
+
+    def __getitem__(self, key: str) -> Any:
+        return self.fields[key]
+
+    def summary(self) -> str:
+        text = self.fields.get("message") or describe_status(self.fields)
+        return printable("\n".join([text, *(f"Warning: {each}" for each in self.fields.get("warnings", ()))]))
+
+    def to_json(self) -> dict[str, Any]:
+        return self.fields
+
+
+class DaemonClient:
+    """A connection to the daemon at `address`: by default $HIL_DAEMON, or else this user's own.
+
+    Each call returns once the loop has acted on it, and raises what the daemon raised, or LinkError if
+    there is none. Use it in a `with` block, from one thread.
+    """
+
+    def __init__(self, address: str | None = None, *, keys: str | Path | None = None) -> None:
+        self.address, self._keys = channel.control_address(address), keys
+        self._context = zmq.Context()
+        self._socket: zmq.Socket | None = None
+
+    def __enter__(self) -> "DaemonClient":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Let go of the socket. The daemon carries on."""
+        self._context.destroy(linger=0)
+
+    def status(self) -> Answer:
+        """The safety state, the latest values, the controller and the timing."""
+        return self.ask("status")
+
+    def deploy(self, controller: "Controller | str | Path") -> Answer:
+        """Have the daemon check `controller` and run it. If it is refused, the running one carries on."""
+        from controllers.certificate.controller import Controller
+
+        name = "controller" if isinstance(controller, Controller) else Path(controller).name
+        return self.ask("deploy", PREPARE_S, controller=Controller.load(controller).to_json(), name=name)
+
+    def rollback(self) -> Answer:
+        """Go back to the controller that was deployed before the last."""
+        return self.ask("rollback", PREPARE_S)
+
+    def set(
+        self, references: Mapping[str, float | Sequence[tuple[float, float]]], repeat_s: float | None = None
+    ) -> Answer:
+        """Give tracked outputs a reference, or (time_s, reference) steps timed from now."""
+        return self.ask("set", PREPARE_S, references=dict(references), repeat_s=repeat_s)
+
+    def stop(self) -> Answer:
+        """Apply the safe input, and refuse to drive until `release`."""
+        return self.ask("stop")
+
+    def release(self) -> Answer:
+        """Clear a stop or a trip. Nothing moves until the next deployment or experiment."""
+        return self.ask("release")
+
+    def quit(self) -> Answer:
+        """Stop, and end the daemon."""
+        return self.ask("quit")
+
+    def ask(self, op: str, timeout_s: float = ANSWER_S, **fields: Any) -> Answer:
+        """Send any request of docs/daemon.md."""
+        message = channel.encode({"op": op, **fields})
+        # Taken, so that a late reply to an abandoned request can never pass for the next one's.
+        socket, self._socket = self._socket, None
+        socket = socket or access.connect(
+            self._context, zmq.DEALER, self.address, channel.MAX_BYTES, self._keys
+        )
+        try:
+            reply = channel.decode(self._exchange(socket, message, timeout_s))
+        except BaseException:
+            socket.close()
+            raise
+        self._socket = socket
+        if "error" in reply:
+            kind = next((kind for kind in EXPECTED if kind.__name__ == reply.get("kind")), InputError)
+            raise kind(printable(str(reply["error"])))
+        return Answer(reply)
+
+    def _exchange(self, socket: zmq.Socket, message: bytes, timeout_s: float) -> bytes:
+        if not socket.poll(round(1e3 * CONNECT_S), zmq.POLLOUT):
+            raise LinkError(
+                f"no daemon answers at {self.address}. Start one with `hil daemon RIG`, or check --daemon "
+                "and the keys. A `hil run` is stopped with Ctrl-C."
+            )
+        socket.send(message, zmq.DONTWAIT)
+        deadline_s = time.monotonic() + timeout_s
+        while not socket.poll(100):
+            if not socket.poll(0, zmq.POLLOUT) and not socket.poll(0):
+                raise LinkError(f"the daemon at {self.address} has ended. Its own output says why.")
+            if time.monotonic() > deadline_s:
+                raise LinkError(
+                    f"the daemon at {self.address} did not reply in {timeout_s:g} s. Check the rig."
+                )
+        return socket.recv()

@@ -1,0 +1,252 @@
+"""What the daemon does with its session for each request."""
+
+import collections
+import dataclasses
+import os
+from dataclasses import dataclass
+from typing import Any
+
+from controllers.certificate.controller import Controller
+from hil.acquisition import experiment_program, plan_excitation, with_experiment
+from hil.daemon import requests
+from hil.daemon.experiment import Experiment
+from hil.daemon.recent import RecentRows
+from hil.daemon.references import References
+from hil.errors import InputError, SafetyTrip
+from hil.logs.rotation import RotatingLog
+from hil.loop import admission
+from hil.loop.program import Program, Steps, constant_law, pack_schedule
+from hil.loop.session import Session
+from hil.rig import Rig
+
+ROLLBACKS = 16
+
+Reply = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Deployment:
+    name: str
+    controller: Controller
+    checksum: str
+
+    def to_json(self) -> dict[str, Any]:
+        beta, guarantee = self.controller.beta, self.controller.guarantee
+        return {"name": self.name, "checksum": self.checksum, "beta": beta, "guarantee": guarantee}
+
+
+class Owner:
+    """`deploy`, `rollback`, `set`, `acquire` and `fetch` may wait, and belong to one thread.
+
+    The rest return at once and belong to another, so that a stop never queues behind a compilation.
+    `stops` counts them: a request that was made before a stop is refused even after its release.
+    """
+
+    def __init__(self, session: Session, link: str, log: RotatingLog) -> None:
+        self._session, self._rig, self._link, self._log = session, session.rig, link, log
+        self._recent = RecentRows()
+        self._history: collections.deque[Deployment] = collections.deque(maxlen=ROLLBACKS + 1)
+        self._references = References()
+        self._experiment: Experiment | None = None
+        self._warnings: list[str] = []
+        self.stops = 0
+        session.sinks.append(self._recent)
+
+    def status(self) -> Reply:
+        session, plant = self._session, self._rig.plant
+        last = {name: column[-1] for name, column in session.latest.columns.items()} if session.latest else {}
+        tracked = session.program.law.track if session.driving else {}
+        history = list(self._history)
+        return {
+            "state": self._state(),
+            "cause": session.latch_message if session.latched else None,
+            "t": session.now_s,
+            "values": {name: last.get(name) for name in plant.states + plant.outputs + plant.inputs},
+            "references": dict(zip(tracked, session.program.compiled.references.tolist(), strict=False)),
+            "tracking_error": session.tracking.final if tracked else {},
+            "controller": history[-1].to_json() if history else None,
+            "rollbacks": max(len(history) - 1, 0),
+            **session.timing.to_json(),
+            "overflowed": session.overflowed,
+            "privileges": vars(session.privileges),
+            "warnings": [*(self._warnings if session.driving else ()), *session.warnings()],
+            "events": list(self._recent.events),
+            "rig": self._rig.path.resolve(),
+            "link": self._link,
+            "rate_hz": plant.rate_hz,
+            "limits": self._rig.limits,
+            "log": self._log.path,
+            "pid": os.getpid(),
+        }
+
+    def recent(self, request: requests.Recent) -> Reply:
+        status = self.status()
+        names = [*status["values"], *(f"ref_{name}" for name in status["references"])]
+        return status | {"envelopes": self._recent.envelopes(names, request.span_s, request.buckets)}
+
+    def stop(self, message: str) -> None:
+        self.stops += 1
+        if not (self._session.driving or self._session.latched):
+            self._session.note("stop", message)
+        self._session.stop(message)
+
+    def release(self) -> Reply:
+        if not self._session.latched:
+            return {"message": "Nothing was latched."}
+        self.stops += 1  # the latch may have been a trip
+        self._session.release()
+        self._session.note("release", "the latch was released")
+        return {"message": "Released. Nothing moves until the next `hil deploy` or `hil acquire`."}
+
+    def deploy(self, request: requests.Deploy, stops: int) -> Reply:
+        controller = Controller.from_json(request.controller)
+        deployment = Deployment(request.name, controller, request.controller["checksum"])
+        reply = self._start(deployment, "deploy", stops)
+        self._history.append(deployment)
+        return reply
+
+    def rollback(self, stops: int) -> Reply:
+        if len(self._history) < 2:
+            raise InputError("there is no earlier controller to roll back to. `hil stop` stops this one.")
+        reply = self._start(self._history[-2], "rollback", stops)
+        self._history.pop()
+        return reply
+
+    def set(self, request: requests.Set, stops: int) -> Reply:
+        self._require_free(stops)
+        if not self._session.driving:
+            raise InputError("no controller is running, so there is no reference to set. Deploy one first.")
+        controller, now_s = self._history[-1].controller, self._session.now_s
+        changes = {
+            name: ((0.0, wanted),) if isinstance(wanted, float) else wanted
+            for name, wanted in request.references.items()
+        }
+        pack_schedule(controller.law_spec(), changes, request.repeat_s)
+        _refuse(admission.reference_conflicts(self._rig, changes))
+        references = self._references.with_changes(changes, request.repeat_s, now_s)
+        steps = references.from_now(now_s, controller.track)
+        warnings = admission.reference_warnings(controller, steps)
+        self._session.follow(steps, references.repeat_s)
+        self._references, self._warnings = references, warnings
+        told = (
+            f"{name} = {steps[0][1]:g}" if len(steps) == 1 else f"a schedule of {len(steps)} steps for {name}"
+            for name, steps in changes.items()
+        )
+        return {"message": f"Set {', '.join(told)}.", "warnings": warnings}
+
+    def acquire(self, request: requests.Acquire, stops: int) -> Reply:
+        self._require_free(stops)
+        session, running = self._session, self._session.driving
+        rig = with_experiment(Rig.from_text(request.rig, "your rig file"), request.duration_s, request.seed)
+        if (rig.system, rig.safe_input) != (self._rig.system, self._rig.safe_input):
+            raise InputError(
+                "the daemon was started with another [plant], [limits] or [parameters] than this rig file "
+                "has. Restart it with this one."
+            )
+        controller, schedule = None, None
+        if running and request.controller is not None:
+            raise InputError("a controller is running. Leave out --controller to excite on top of it.")
+        if running:
+            controller = self._history[-1].controller
+        elif request.controller is not None:
+            controller = Controller.from_json(request.controller)
+            admission.check_controller(rig, controller)
+        plan = plan_excitation(rig, under_controller=controller is not None, simulated=self._link == "twin")
+        if running and controller:
+            steps = self._references.from_now(session.now_s, controller.track)
+            schedule = pack_schedule(controller.law_spec(), steps, self._references.repeat_s)
+        program = experiment_program(session, rig, plan, controller, schedule=schedule, then_stop=not running)
+        self.close()
+        self._experiment = Experiment(session, rig, self._link, program, self._log.scratch_path)
+        session.sinks.append(self._experiment)
+        try:
+            self._hand_over(program, stops)
+        except BaseException:
+            self.close()
+            raise
+        return {"experiment": program.number, "on_top_of": self._history[-1].name if running else None}
+
+    def fetch(self, request: requests.Fetch, stops: int) -> Reply:
+        session, experiment = self._session, self._experiment
+        if experiment is None or experiment.program.number != request.experiment:
+            raise InputError("another experiment has replaced this one. Its rows are in the daemon's log.")
+        if request.cancel and not (experiment.done or experiment.cancelled or session.latched):
+            experiment.cancelled = True
+            if experiment.program.duration_s is None:
+                self._start(self._history[-1], "resume", stops)
+            else:
+                safe = session.compile(constant_law(self._rig, self._rig.safe_input))
+                event = {"kind": "cancel", "message": "the experiment was cancelled"}
+                self._hand_over(Program(safe, event, duration_s=0.0), stops)
+        return experiment.piece(request.offset)
+
+    def close(self) -> None:
+        """Let go of the last experiment."""
+        if self._experiment:
+            self._session.sinks.remove(self._experiment)
+            self._experiment.discard()
+            self._experiment = None
+
+    def _start(self, deployment: Deployment, kind: str, stops: int) -> Reply:
+        """Check and compile while the loop runs on, then swap between two ticks."""
+        session, rig, controller = self._session, self._rig, deployment.controller
+        if kind != "resume":
+            self._require_free(stops)
+        admission.check_controller(rig, controller)
+        _refuse(admission.limit_conflicts(rig, controller))
+        law = admission.admit(session, controller)
+        swapping = session.driving
+        if swapping:
+            references = self._references
+        else:
+            references = References(rig.run.schedule, rig.run.repeat_s, session.now_s)
+        steps: Steps = references.from_now(session.now_s, controller.track)
+        defaults = {name: ((0.0, value),) for name, value in controller.track.items()}
+        _refuse(admission.reference_conflicts(rig, {**defaults, **steps}))
+        warnings = admission.reference_warnings(controller, steps)
+        if controller.system.rate_hz != rig.plant.rate_hz:
+            made_hz = controller.system.rate_hz
+            warnings.append(f"It was made for {made_hz:g} Hz, and checked again at {rig.plant.rate_hz:g} Hz.")
+        event = {"kind": kind, "message": f"{kind} {deployment.name}", "controller": controller.to_json()}
+        if not swapping:
+            references = dataclasses.replace(references, start_s=session.now_s)
+        steps = references.from_now(session.now_s, controller.track)
+        self._hand_over(
+            Program(law, event, schedule=pack_schedule(law.law, steps, references.repeat_s)), stops
+        )
+        self._references, self._warnings = references, warnings
+        how = "took over between two ticks" if swapping else "is running, and the plant is armed"
+        return {
+            "message": f"{deployment.name} {how}.",
+            "warnings": warnings,
+            "controller": deployment.to_json(),
+        }
+
+    def _hand_over(self, program: Program, stops: int) -> None:
+        self._require_unlatched(stops)
+        self._session.start(program)
+
+    def _require_unlatched(self, stops: int) -> None:
+        if self._session.latched:
+            cause = self._session.latch_message.rstrip(".")
+            raise SafetyTrip(f"the daemon is latched ({cause}). When it is safe, run `hil stop --release`.")
+        if stops != self.stops:
+            raise SafetyTrip("a stop came while this was being prepared, so nothing was started.")
+
+    def _require_free(self, stops: int) -> None:
+        self._require_unlatched(stops)
+        if self._state() == "acquiring":
+            raise InputError("an experiment is running. Wait for it, or end it with Ctrl-C or `hil stop`.")
+
+    def _state(self) -> str:
+        session = self._session
+        if session.latched:
+            return "tripped" if session.ending and session.ending.kind == "trip" else "stopped"
+        if self._experiment and not self._experiment.done:
+            return "acquiring"
+        return "running" if session.driving else "idle"
+
+
+def _refuse(conflicts: list[str]) -> None:
+    if conflicts:
+        raise InputError(" ".join(conflicts))

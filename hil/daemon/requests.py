@@ -1,0 +1,69 @@
+"""Everything that a client may ask. A request is checked against these before anything acts on it."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, TypeAdapter, ValidationError
+
+from controllers.schema import Finite, Positive, Section
+from hil.errors import InputError
+from hil.rig.experiment_section import RisingSteps
+
+
+class Status(Section):
+    op: Literal["status"]
+
+
+class Recent(Section):
+    op: Literal["recent"]
+    span_s: Positive
+    buckets: Annotated[int, Field(strict=True, ge=1, le=1000)]
+
+
+class Stop(Section):
+    op: Literal["stop", "release", "quit"]
+
+
+class Deploy(Section):
+    op: Literal["deploy"]
+    controller: Any
+    name: Annotated[str, Field(max_length=200)] = "controller"
+
+
+class Rollback(Section):
+    op: Literal["rollback"]
+
+
+class Set(Section):
+    op: Literal["set"]
+    references: Annotated[dict[str, Finite | RisingSteps], Field(min_length=1)]
+    repeat_s: Positive | None = None
+
+
+class Acquire(Section):
+    op: Literal["acquire"]
+    rig: str
+    controller: Any = None
+    duration_s: Positive | None = None
+    seed: Annotated[int, Field(strict=True)] | None = None
+
+
+class Fetch(Section):
+    """The next piece of an experiment's log. With `cancel`, the experiment ends first."""
+
+    op: Literal["fetch"]
+    experiment: int
+    offset: Annotated[int, Field(strict=True, ge=0)]
+    cancel: bool = False
+
+
+Request = Status | Recent | Stop | Deploy | Rollback | Set | Acquire | Fetch
+_PARSER: TypeAdapter[Request] = TypeAdapter(Annotated[Request, Field(discriminator="op")])
+
+
+def parse(fields: dict[str, Any]) -> Request:
+    try:
+        return _PARSER.validate_python(fields)
+    except ValidationError as error:
+        problem = error.errors()[-1]
+        where = ".".join(map(str, problem["loc"][:3]))
+        raise InputError(f"bad request: {where:.80}: {problem['msg']:.200}.") from None

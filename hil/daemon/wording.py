@@ -1,0 +1,46 @@
+"""A daemon's status in plain words."""
+
+from collections.abc import Mapping
+from typing import Any
+
+
+def printable(text: str) -> str:
+    """Text from another process must not steer the terminal."""
+    return "".join(letter if letter.isprintable() or letter == "\n" else "?" for letter in text)
+
+
+def describe_state(status: Mapping[str, Any]) -> str:
+    if status["cause"]:
+        return f"{status['state']}, latched until `hil stop --release`: {status['cause']}"
+    if status["state"] == "running" and (deployed := status["controller"]):
+        return f"running {deployed['name']} (β = {deployed['beta']:.3g}, {deployed['guarantee']})"
+    return "idle: disarmed, on the safe input" if status["state"] == "idle" else str(status["state"])
+
+
+def describe_timing(status: Mapping[str, Any]) -> str:
+    lost = f"; {status['overflowed']} rows lost to a slow disk" if status["overflowed"] else ""
+    return (
+        f"{status['ticks']} ticks at {status['rate_hz']:g} Hz, {status['missed']} missed; lateness p50 "
+        f"{status['p50_us']:.1f} µs, p99 {status['p99_us']:.1f} µs, max {status['max_us']:.1f} µs{lost}"
+    )
+
+
+def number(value: float | None) -> str:
+    return "-" if value is None else f"{value:.5g}"
+
+
+def describe_status(status: Mapping[str, Any]) -> str:
+    errors = status["tracking_error"]
+    references = (
+        f"{name} = {number(value)} (error {number(errors.get(name))})"
+        for name, value in status["references"].items()
+    )
+    rows = {
+        "State": describe_state(status),
+        "Now": ", ".join(f"{name} = {number(value)}" for name, value in status["values"].items()),
+        "Reference": ", ".join(references),
+        "Timing": describe_timing(status),
+        "Rig": f"{status['rig']} on {status['link']}",
+        "Log": status["log"],
+    }
+    return "\n".join(f"{label + ':':11}{text}" for label, text in rows.items() if text)
