@@ -1,5 +1,6 @@
 """The references that were asked for, which outlive the controller that was running then."""
 
+import itertools
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
@@ -27,7 +28,8 @@ class References:
             if self.repeat_s:
                 again = [(time_s - phase_s + self.repeat_s, value) for time_s, value in past]
                 ahead += [step for step in again if step[0] < self.repeat_s]
-            shifted[name] = [*((0.0, value) for _, value in standing[-1:]), *ahead]
+            steps = [*((0.0, value) for _, value in standing[-1:]), *ahead]
+            shifted[name] = [next(same) for _, same in itertools.groupby(steps, lambda step: step[1])]
         return shifted
 
     def with_changes(self, changes: Steps, repeat_s: float | None, now_s: float) -> "References":

@@ -112,7 +112,7 @@ def test_a_schedule_timed_from_now_is_the_same_schedule(repeat_s, now_s):
 
 def test_setting_one_output_leaves_anothers_schedule_running():
     references = References({"x": [(0.0, 1.0), (1.0, 2.0)]}, 2.0).with_changes({"y": [(0.0, 5.0)]}, None, 0.5)
-    assert references.from_now(1.0, ["x", "y"]) == {"x": [(0, 2), (1, 1)], "y": [(0, 5), (1.5, 5)]}
+    assert references.from_now(1.0, ["x", "y"]) == {"x": [(0, 2), (1, 1)], "y": [(0, 5)]}
     with pytest.raises(api.InputError, match="share one period"):
         references.with_changes({"y": [(0.0, 5.0), (1.0, 6.0)]}, 3.0, 1.0)
 
