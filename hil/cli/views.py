@@ -5,8 +5,17 @@ from typing import Annotated
 
 import typer
 
-from hil.cli.common import ForceOption, JsonOption, show
-from hil.errors import InputError
+from hil.cli.common import (
+    ControllerArgument,
+    ForceOption,
+    JsonOption,
+    LinkOption,
+    RigArgument,
+    parse_references,
+    show,
+)
+from hil.cli.progress import progress_bar
+from hil.errors import InputError, NoCertificate
 
 app = typer.Typer()
 
@@ -29,10 +38,11 @@ def report(
     as_json: JsonOption = False,
 ) -> None:
     """Write one self-contained HTML page about logs, a controller, or both."""
+    from hil.exports.conversion import is_controller_file
     from hil.reports import page
 
     rigs = [path for path in files if path.suffix.lower() == ".toml"] + ([rig] if rig else [])
-    controllers = [path for path in files if _is_controller(path)]
+    controllers = [path for path in files if is_controller_file(path)]
     logs = [path for path in files if path not in rigs + controllers]
     for kind, paths in (("rig file", rigs), ("controller", controllers)):
         if len(paths) > 1:
@@ -48,8 +58,80 @@ def report(
         )
 
 
-def _is_controller(path: Path) -> bool:
-    if path.suffix.lower() == ".json" or not path.is_file():
-        return path.suffix.lower() == ".json"
-    with path.open("rb") as file:
-        return file.read(1) == b"{"
+@app.command()
+def export(
+    source: Annotated[Path, typer.Argument(metavar="FILE", help="A log, or a controller (.json).")],
+    output: Annotated[
+        Path,
+        typer.Option(
+            "-o",
+            "--output",
+            help="For a log: .csv, .mat, .parquet or .mcap. For gains: .mat, or with --c a folder.",
+        ),
+    ],
+    as_c: Annotated[bool, typer.Option("--c", help="Write the law as C, with test vectors.")] = False,
+    double: Annotated[bool, typer.Option("--double", help="With --c: compute in double, not float.")] = False,
+    rig: RigOption = None,
+    force: ForceOption = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Write a log as CSV, MAT, Parquet or MCAP, or gains as MAT or C."""
+    if as_c:
+        from hil.board.export import export_c
+
+        show(
+            export_c(source, output, rig=rig, precision="double" if double else "float", overwrite=force),
+            as_json,
+        )
+    elif double:
+        raise InputError("--double is the precision of exported C. Add --c, or leave it out.")
+    else:
+        from hil.exports import conversion
+
+        show(conversion.export(source, output, rig=rig, overwrite=force), as_json)
+
+
+@app.command()
+def validate(
+    rig: RigArgument,
+    controller: ControllerArgument,
+    plants: Annotated[
+        int, typer.Option(metavar="N", help="Plants to draw from those that fit the data.")
+    ] = 100,
+    starts: Annotated[
+        int | None, typer.Option(metavar="N", help="Starts of each, besides the cold one. Default: 24.")
+    ] = None,
+    reach: Annotated[
+        float, typer.Option(metavar="R", help="How far out they are: 1 is the safe set's edge.")
+    ] = 0.8,
+    initial: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=VALUE", help="A state at the cold start. Default: at rest."),
+    ] = None,
+    references: Annotated[
+        list[str] | None,
+        typer.Option("--reference", metavar="NAME=VALUE", help="Instead of the controller's reference."),
+    ] = None,
+    link: LinkOption = None,
+    seed: Annotated[int, typer.Option(metavar="N", help="Of the draws.")] = 0,
+    as_json: JsonOption = False,
+) -> None:
+    """Simulate the sampled loop on many plants that fit the data, from many starts. Exit 3 if one fails."""
+    from hil.validation import trials
+
+    with progress_bar("validating") as progress:
+        result = trials.validate(
+            rig,
+            controller,
+            plants=plants,
+            starts=starts,
+            reach=reach,
+            initial=parse_references(initial or []),
+            references=parse_references(references or []),
+            link=link,
+            seed=seed,
+            progress=progress,
+        )
+    show(result, as_json)
+    if not result.passed:
+        raise typer.Exit(NoCertificate.exit_status)

@@ -108,7 +108,7 @@ def _agreeing_rate(step: float, stated: float | None, sample_time_s: float, wher
         if 1 / AGREEMENT < step / ticks_per_s / sample_time_s < AGREEMENT:
             return ticks_per_s
     raise InputError(
-        f"{where} advances by {step / (stated or 1):g}{' s' if stated else ''} a row, but log.sample_time_s is "
-        f"{sample_time_s:g}. Remove sample_time_s to use the column, or add ignore_time = true "
-        "to count rows."
+        f"{where} advances by {step / (stated or 1):g}{' s' if stated else ''} a row, but "
+        f"log.sample_time_s is {sample_time_s:g}. Remove sample_time_s to use the column, or add "
+        "ignore_time = true to count rows."
     )

@@ -1,9 +1,8 @@
 """Opening a log in any format: as data for synthesis, as a stream of columns, or whole."""
 
 import hashlib
-import json
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +13,7 @@ from hil.errors import InputError
 from hil.logs.formats import open_table
 from hil.logs.headings import is_time_heading
 from hil.logs.matching import expected_headings
+from hil.logs.metadata import listed
 from hil.logs.samples import Chunk, Samples, is_own
 from hil.logs.table import Flaw, Table
 from hil.rig import Rig, load_rig
@@ -50,6 +50,8 @@ class LogStream:
     """The column that holds the time, if one does."""
     in_seconds: bool = True
     """Whether that is known to be in seconds."""
+    units: Mapping[str, str] = field(default_factory=dict)
+    """From a row of units, where the columns are as stored."""
 
     @property
     def estimated(self) -> list[str]:
@@ -97,14 +99,6 @@ def read_log(path: str | Path, rig: Rig | str | Path | None = None) -> Log:
     return Log(columns, stream.table.metadata, stream.table.events, stream.table.notes)
 
 
-def listed(metadata: Mapping[str, str], key: str) -> list[str]:
-    """A list of names in a log's metadata; empty if there is none."""
-    try:
-        return [str(name) for name in json.loads(metadata.get(key, "[]"))]
-    except (ValueError, TypeError):
-        raise InputError(f"the log's metadata are damaged: {key} is not a list of names.") from None
-
-
 def _as_stored(table: Table) -> LogStream:
     indices: dict[str, int] = {}
     for index, column in enumerate(table.columns):
@@ -129,7 +123,9 @@ def _as_stored(table: Table) -> LogStream:
 
     stamped = [name for name, index in indices.items() if table.columns[index].kind == "timestamp"]
     time = "t" if "t" in indices else next(iter([*filter(is_time_heading, indices), *stamped]), None)
-    return LogStream(table, tuple(indices), chunks, time, time in stamped or (time == "t" and is_own(table)))
+    in_seconds = time in stamped or (time == "t" and is_own(table))
+    units = {name: table.columns[index].unit for name, index in indices.items()}
+    return LogStream(table, tuple(indices), chunks, time, in_seconds, units)
 
 
 def _remembered(passes: Passes) -> Passes:
@@ -140,7 +136,8 @@ def _remembered(passes: Passes) -> Passes:
         if whole:
             yield from map(dict, whole)
             return
-        seen, size_bytes = [], 0
+        seen: list[Chunk] = []
+        size_bytes = 0
         for chunk in passes():
             size_bytes += sum(values.nbytes for values in chunk.values())
             seen = [*seen, chunk] if size_bytes <= KEPT_BYTES else []

@@ -126,7 +126,10 @@ def _options_for(table: Table, rig: Rig) -> LogSection:
     converted = options.scale or options.offset
     if renamed and not converted and all(has_heading(table, name) for name in options.columns):
         table.note("it has the rig's own names, so [log] columns was not needed.")
-        changes = {"columns": {}, **({"sample_time_s": None} if "t" in table.names else {})}
+        changes: dict[str, object] = {
+            "columns": {},
+            **({"sample_time_s": None} if "t" in table.names else {}),
+        }
         return options.model_copy(update=changes)
     return options
 
@@ -134,7 +137,8 @@ def _options_for(table: Table, rig: Rig) -> LogSection:
 def _multiples(counts: NDArray[np.int64], step_s: float) -> Array:
     """By division where the rate is whole, which gives the very floats that a time column would hold."""
     rate_hz = round(1 / step_s)
-    return counts / rate_hz if rate_hz and 1 / rate_hz == step_s else counts * step_s
+    rows = counts.astype(np.float64)
+    return rows / rate_hz if rate_hz and 1 / rate_hz == step_s else rows * step_s
 
 
 class _Losses:

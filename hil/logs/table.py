@@ -52,7 +52,8 @@ class Block:
     def joined(cls, blocks: Sequence["Block"]) -> "Block":
         if len(blocks) == 1:
             return blocks[0]
-        flaws, start = {}, 0
+        flaws: dict[int, tuple[Flaw, str]] = {}
+        start = 0
         for block in blocks:
             flaws |= {start + index: flaw for index, flaw in block.flaws.items()}
             start += len(block.numbers)

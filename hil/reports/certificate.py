@@ -74,8 +74,8 @@ def certificate_sections(controller: Controller) -> list[Html]:
         return [words]  # its words say why: the claim is local, or the equilibrium is out of bounds
     motions = Motions.of(controller, starting_set(controller, safe))
     caption = (
-        f"{MOTIONS} simulated motions of the fitted plant, in continuous time. The certificate says that their "
-        "distance to the equilibrium, in its metric, stays under exp(−βt/2) times the first."
+        f"{MOTIONS} simulated motions of the fitted plant, in continuous time. The certificate says that "
+        "their distance to the equilibrium, in its metric, stays under exp(−βt/2) times the first."
     )
     picture = markup.figure(drawing.as_svg(_convergence_plot(controller, motions)), caption)
     return [words, markup.section("Convergence", picture), _attraction_section(controller, safe, motions)]

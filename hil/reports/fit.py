@@ -43,10 +43,10 @@ def fit_section(richness: Richness, log_names: Sequence[str]) -> Html:
     elif richness.fit:
         parts.append(markup.element("p", "There are too few samples to hold some out.", style="muted"))
     if richness.fit and richness.fit.diagnosis.candidates:
-        rows = [(c.term, c.label, percent(c.explains)) for c in richness.fit.diagnosis.candidates[:5]]
+        hints = [(c.term, c.label, percent(c.explains)) for c in richness.fit.diagnosis.candidates[:5]]
         parts += [
             markup.element("h3", "Terms that might be missing"),
-            markup.table(("term", "in", "share of the residual that it explains"), rows),
+            markup.table(("term", "in", "share of the residual that it explains"), hints),
         ]
     return markup.section("Excitation and fit", *parts)
 

@@ -51,7 +51,8 @@ def time_plot(log: Digest) -> Figure:
     names = _signals(log)[:MAX_PANELS]
     errors = {name: trace for name, trace in log.errors.items() if (trace.values > 0).any()}
     figure, panels = drawing.grid(max(len(names) + len(errors), 1), 1, 0.75 if names[3:] else 1.1)
-    inputs, legend = log.rig.plant.inputs if log.rig else (), {}
+    inputs = log.rig.plant.inputs if log.rig else ()
+    legend: dict[str, Artist] = {}
     for panel, name in zip(panels, names, strict=False):
         trace = log.traces[name]
         look: dict[str, Any] = (

@@ -112,7 +112,7 @@ def digest(path: Path, rig: Rig | None) -> Digest:
     for chunk in log.chunks():
         chunk |= {name: chunk.pop(name + ESTIMATE_SUFFIX) for name in renamed}
         count = len(next(iter(chunk.values())))
-        t, breaks = axis.extend(chunk.pop(time) if time else np.arange(count) + float(result.rows))
+        t, breaks = axis.extend(chunk.pop(time) if time else np.arange(count, dtype=np.float64) + result.rows)
         result.rows += count
         if "lateness_us" in chunk and "missed" in chunk:
             known = (np.abs(chunk["lateness_us"]) < 1e12) & (np.abs(chunk["missed"]) < 1e12)

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from hil.errors import InputError
+from hil.logs.metadata import check_version, parse_events
 from hil.logs.table import BLOCK_ROWS, MAX_COLUMNS, Array, Block, Column, Table, quoted
 
 MAX_LOADED_BYTES = 512 * 2**20  # MAT before v7.3 and NPZ can only be read whole
@@ -42,11 +43,14 @@ def open_mat(path: Path) -> Table:
         refuse_large(path, 8 * numbers, MAX_LOADED_BYTES)
         variables = scipy.io.loadmat(path, simplify_cells=True)
     named = {name: value for name, value in variables.items() if not name.startswith("__")}
+    stored = str(named.pop(METADATA_VARIABLE, "{}"))
     table = _table(path, _flattened("", named, 0))
     if "__function_workspace__" in variables:
         table.hint = "A MATLAB table or timeseries cannot be read: save its columns as plain arrays."
-    with contextlib.suppress(ValueError, TypeError, AttributeError):
-        table.metadata = {key: str(value) for key, value in json.loads(named.get(METADATA_VARIABLE)).items()}
+    with contextlib.suppress(ValueError, AttributeError, RecursionError):
+        table.metadata = {key: str(value) for key, value in json.loads(stored).items()}
+    check_version(path, table.metadata)
+    table.events = parse_events(table.metadata.pop("events", None))
     return table
 
 

@@ -1,12 +1,9 @@
 """Arrow streams (our own logs), Arrow files and Parquet."""
 
 import contextlib
-import json
-import math
 import mmap
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -16,8 +13,8 @@ from hil.logs.formats.layout import HEAD_ROWS, Layout, Row
 from hil.logs.formats.numbers import NumberStyle
 from hil.logs.formats.timestamps import TimestampStyle, is_timestamp
 from hil.logs.headings import TICKS_PER_SECOND
-from hil.logs.table import BLOCK_ROWS, Array, Block, Column, Table, describe_column, quoted
-from hil.logs.writer import FORMAT_VERSION
+from hil.logs.metadata import check_version, parse_events
+from hil.logs.table import BLOCK_ROWS, Array, Block, Column, Flaw, Table, describe_column, quoted
 from hil.rig.log_section import LogSection
 
 MAX_GATHERED_BATCHES = 512  # a log has a small batch every few ticks; each costs memory until joined
@@ -46,7 +43,7 @@ def open_arrow_stream(path: Path, options: LogSection) -> Table:
             except _DAMAGE:
                 break
             if extra is not None:
-                events += _events(extra.get(b"events"))
+                events += parse_events(extra.get(b"events"))
             yield batch.select(wanted)
         table.events[:] = events
         if lost_bytes := len(mapped) - whole_bytes:
@@ -87,7 +84,7 @@ def open_parquet(path: Path, options: LogSection) -> Table:
             yield from file.iter_batches(BLOCK_ROWS, columns=names, use_threads=False)
 
     table = _table(path, schema, batches, options, lambda: None)
-    table.events = _events(table.metadata.pop("events", None))
+    table.events = parse_events(table.metadata.pop("events", None))
     return table
 
 
@@ -106,7 +103,7 @@ def _table(
         key.decode(errors="replace"): value.decode(errors="replace")
         for key, value in (schema.metadata or {}).items()
     }
-    _check_version(path, metadata)
+    check_version(path, metadata)
     with _explained(path, "Arrow"):
         names = schema.names
     columns, converters = [], []
@@ -123,7 +120,8 @@ def _table(
     def blocks(wanted: Sequence[int]) -> Iterator[Block]:
         first = 1
         for piece in _gathered(batches(wanted)):
-            values, flaws = [], {}
+            values: list[Array] = []
+            flaws: dict[int, tuple[Flaw, str]] = {}
             for index, cells in zip(wanted, piece.columns, strict=True):
                 converter = converters[index]
                 if converter is None:
@@ -221,26 +219,3 @@ def _explained(path: Path, format_name: str) -> Iterator[None]:
             f"{path} is a damaged or unfinished {format_name} file ({quoted(str(error))}). "
             "Copy or save it again."
         ) from None
-
-
-def _check_version(path: Path, metadata: Mapping[str, str]) -> None:
-    version = metadata.get("format_version")
-    # Another tool may have a format_version of its own.
-    if version is not None and version != str(FORMAT_VERSION) and "rig" in metadata:
-        raise InputError(
-            f"{path} is in log format {quoted(version)}, and this version reads format {FORMAT_VERSION}. "
-            "Upgrade it, or have the version that wrote the log export it as CSV."
-        )
-
-
-def _events(text: str | bytes | None) -> list[dict[str, Any]]:
-    """Those that are well formed."""
-    try:
-        events = json.loads(text or "[]")
-    except (ValueError, RecursionError):
-        return []
-    return [
-        {**event, "kind": str(event.get("kind", "")), "message": str(event.get("message", ""))}
-        for event in (events if isinstance(events, list) else [])
-        if isinstance(event, dict) and isinstance(event.get("t"), int | float) and math.isfinite(event["t"])
-    ]

@@ -36,7 +36,7 @@ class Layout:
     where: str
     """How a message starts, up to a row's number: "run.csv: line"."""
     columns: list[Column]
-    readers: list[CellReader]
+    readers: Sequence[CellReader]
     first_row: int
     filled: int
     """Cells that a row must have. Columns beyond these are empty, as after a trailing separator."""

@@ -1,0 +1,1 @@
+"""Logs and controllers in the forms that other tools read."""

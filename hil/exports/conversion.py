@@ -1,0 +1,79 @@
+"""`hil export`: a log or a controller in the format that the output's name asks for."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from controllers.certificate.controller import Controller
+from hil.errors import InputError
+from hil.exports.log_formats import WRITERS, portable
+from hil.files import refuse_existing, replacing
+from hil.logs.reading import open_log
+from hil.rig import Rig, load_rig
+
+__all__ = ["Export", "export"]
+
+
+@dataclass(frozen=True)
+class Export:
+    """The file that was written."""
+
+    path: Path
+    rows: int | None
+    """Of a log. None for gains."""
+    notes: tuple[str, ...] = ()
+    """What the reader or the format left out."""
+
+    def summary(self) -> str:
+        what = "the gains" if self.rows is None else f"{self.rows:,} row{'s' * (self.rows != 1)}"
+        return "\n".join([*self.notes, f"Wrote {what} to {self.path}."])
+
+    def to_json(self) -> dict[str, Any]:
+        return {"path": str(self.path), "rows": self.rows, "notes": list(self.notes)}
+
+
+def export(
+    source: Controller | str | Path,
+    output: str | Path,
+    *,
+    rig: Rig | str | Path | None = None,
+    overwrite: bool = False,
+) -> Export:
+    """Write a log as .csv, .mat, .parquet or .mcap, or a controller's gains as .mat.
+
+    With a `rig`, another tool's log is written under the rig's names and in its units.
+    Raises InputError, or NoCertificate if a controller's certificate fails.
+    """
+    path = Path(output)
+    refuse_existing(path, overwrite)
+    if not isinstance(source, Controller) and path.exists() and path.samefile(source):
+        raise InputError(f"{path} is the file to be exported. Choose another name for the output.")
+    if isinstance(source, Controller) or is_controller_file(Path(source)):
+        return _export_gains(source, path)
+    if path.suffix.lower() not in WRITERS:
+        raise InputError(f"{path}: end the output's name in {', '.join(WRITERS)} to choose its format.")
+    known = None if rig is None else load_rig(rig)
+    log = portable(open_log(source, known), known)
+    with replacing(path) as scratch:
+        rows = WRITERS[path.suffix.lower()](log, scratch)
+    return Export(path, rows, tuple(log.table.notes))
+
+
+def is_controller_file(path: Path) -> bool:
+    """By its suffix, or else by its first byte. No log is JSON."""
+    if path.suffix.lower() == ".json" or not path.is_file():
+        return path.suffix.lower() == ".json"
+    with path.open("rb") as file:
+        return file.read(1) == b"{"
+
+
+def _export_gains(source: Controller | str | Path, path: Path) -> Export:
+    from controllers.certificate.check import verify
+    from hil.exports.gains import write_gains
+
+    if path.suffix.lower() != ".mat":
+        raise InputError(f"{path}: gains are exported as .mat, or with --c as a folder of C.")
+    controller = verify(source).controller
+    with replacing(path) as scratch:
+        write_gains(controller, scratch)
+    return Export(path, None, tuple(f"Warning: {text}" for text in controller.warnings))

@@ -1,0 +1,52 @@
+"""A controller as MATLAB variables."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+import scipy.io
+from numpy.typing import NDArray
+
+from controllers.certificate.controller import Controller
+
+
+def write_gains(controller: Controller, path: Path) -> None:
+    """Vectors are columns, so that `K * Z + offset` works as written."""
+    system, plant = controller.system, controller.plant
+    variables = {
+        "equation": f"{'du/dt' if controller.dynamic else 'u'} = +K * Z + offset, with Z as listed in terms",
+        "law": "dynamic" if controller.dynamic else "static",
+        "K": controller.K,
+        "offset": controller.offset,
+        "terms": _cells(controller.terms),
+        "states": _cells(controller.states),
+        "inputs": _cells(controller.inputs),
+        "outputs": _cells(system.outputs),
+        "tracked": _cells(controller.track),
+        "references": np.array(list(controller.track.values()), dtype=float),
+        "parameter_names": _cells(system.parameters),
+        "parameter_values": np.array(list(system.parameters.values()), dtype=float),
+        "P": controller.P,
+        "beta": float(controller.beta),
+        "guarantee": controller.guarantee,
+        "region": _ranges(controller.region, controller.coordinates),
+        "input_limits": _ranges(system.limits, controller.inputs),
+        "rate_hz": float(system.rate_hz),
+        "dead_time_s": float(plant.dead_time_s),
+        "estimated_states": _cells(plant.unmeasured),
+        "velocity_filter_hz": float(controller.velocity_filter_hz or math.nan),
+        "Theta": plant.theta,
+        "bias": plant.bias,
+        "regressors": _cells((*controller.states, *controller.inputs, *controller.dictionary)),
+    }
+    with path.open("wb") as file:
+        scipy.io.savemat(file, variables, oned_as="column")
+
+
+def _cells(texts: Iterable[str]) -> NDArray[np.object_]:
+    return np.array(list(texts), dtype=object)
+
+
+def _ranges(ranges: Mapping[str, tuple[float, float]], names: Sequence[str]) -> NDArray[np.float64]:
+    return np.array([ranges.get(name, (-math.inf, math.inf)) for name in names], dtype=float)
