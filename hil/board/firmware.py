@@ -93,7 +93,7 @@ def firmware(
     if arduino:
         files["platformio.ini"] = _PLATFORMIO
     else:
-        del files[f"{_LIBRARY}.h"], files["hil_avr_transmitter.h"]
+        files = {name: text for name, text in files.items() if not name.startswith((_LIBRARY, "hil_avr_"))}
         files.update(_shipped(board))
     files |= rig_sources(rig, channels, program, has_derivative=has_derivative, arduino=arduino)
     if program:

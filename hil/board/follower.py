@@ -26,6 +26,9 @@ from hil.rig import Rig
 
 _SETTLE_S = 0.5  # how long to wait, after a stop, for a sample that shows the safe input
 
+# Called so, the law keeps the GIL. Winning it back from a busy thread takes longer than a tick.
+_STEP = ctypes.PYFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_double)
+
 Array = NDArray[np.float64]
 
 
@@ -54,6 +57,7 @@ class Follower:
         flags, state = self._flags, self._state
         while not self._reason:
             if not state["armed"]:
+                tick.publish(flags, tick.NEXT_SCHEDULE, 0)  # one that came as the program ended
                 if flags[tick.QUIT]:
                     return tick.ASKED_TO_QUIT
                 if flags[tick.NEXT_PROGRAM]:
@@ -97,6 +101,8 @@ class Follower:
                 return
             seq = self._link.request(request)
         if not self._state["driving"]:
+            if self._flags[tick.STOP]:
+                return
             seq = self._link.start_law()
         self._estimated = [law.states.index(name) for name in on_board.estimated]
         self._changes.append((seq, partial(self._take_up, program)))
@@ -119,11 +125,12 @@ class Follower:
         if self._reason != tick.LINK_FAULT:
             self._link.halt()
             deadline_s = time.perf_counter() + _SETTLE_S
-            while time.perf_counter() < deadline_s and (self._changes or self._state["driving"]):
+            while self._changes or self._state["driving"]:
+                if time.perf_counter() > deadline_s and not self._link.backlog:
+                    break
                 self._take_samples(wait=True)
         self._changes.clear()
         self._state["driving"] = 0
-        tick.publish(self._flags, tick.NEXT_SCHEDULE, 0)
         reason, self._reason = self._reason, 0
         return reason
 
@@ -161,7 +168,8 @@ class Follower:
         # The host's copy of the law only watches: it gives the tracked outputs, and velocities while idle.
         law.memory[compiled.ACTION] = compiled.OBSERVE
         law.held[:] = applied
-        law.step(values[bench.channel_of], ticks * bench.period_s)
+        law.signals[:] = values[bench.channel_of]
+        _STEP(law.address)(law.memory.ctypes.data, ticks * bench.period_s)
         if not np.isfinite(law.signals).all():
             law.memory[compiled.STARTED] = 0
         if state["driving"] and sample.state != State.ON_BOARD:

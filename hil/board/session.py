@@ -1,13 +1,17 @@
 """On-board mode: the board runs the law, and the host uploads gains, sets references and logs."""
 
+import numpy as np
+from numpy.typing import NDArray
+
 from controllers.certificate.controller import Controller
+from controllers.law.c_export.text import rounded
 from controllers.law.spec import Law
 from hil.board.follower import Follower
 from hil.board.law import as_rounded, program_for
 from hil.board.link import OnBoardLink
-from hil.connect import make_connection
+from hil.connect import make_port
 from hil.errors import InputError, LinkError
-from hil.loop.program import Program
+from hil.loop.program import SCHEDULE_HEADER, STEP, Program, Steps, pack_schedule
 from hil.loop.session import Ending, Session
 from hil.rig import Rig
 
@@ -24,7 +28,9 @@ class OnBoardSession(Session):
     def __init__(
         self, rig: Rig, address: str | None = None, *, persist: bool = False, unattended: bool = False
     ) -> None:
-        self._board = OnBoardLink(make_connection(rig, address), rig.plant.watchdog_s, unattended)
+        plant = rig.plant
+        port = make_port(address or plant.link, plant.baud)
+        self._board = OnBoardLink(port, plant.connect_timeout_s, plant.watchdog_s, unattended)
         super().__init__(rig, self._board, persist=persist)
 
     def as_run(self, controller: Controller) -> Controller:
@@ -41,19 +47,27 @@ class OnBoardSession(Session):
         self._check_runnable(program)
         super().start(program)
 
+    def follow(self, steps: Steps, repeat_s: float | None = None) -> None:
+        if self.driving:
+            _check_references(pack_schedule(self.program.law, steps, repeat_s))
+        super().follow(steps, repeat_s)
+
     def _check_runnable(self, program: Program) -> None:
         if program.excites:
             raise InputError("a board that runs its own law cannot be excited. Acquire without --on-board.")
         self._check_fits(program.law)
+        _check_references(program.schedule)
 
     def _check_fits(self, law: Law) -> None:
-        if program_for(self.rig, law, self.info.channels).structure_hash != self._board.law_hash:
+        on_board = program_for(self.rig, law, self.info.channels)
+        if on_board.structure_hash != self._board.law_hash:
             raise InputError(
                 "the board was built for another law: its dictionary, tracked outputs, parameters or limits "
                 f"differ from those of this controller and {self.rig.path}. Only gains and references can be "
                 "uploaded. Run `hil firmware --update` with the rig file that the controller came from, and "
                 "flash the board again."
             )
+        _ = on_board.gain_block  # raises here, and not on the loop's thread, if a float cannot hold one
 
     def _prepare_tick(self) -> None:
         self._follower = Follower(self.rig, self._board, self.info, self._bench, self._program_at)
@@ -69,3 +83,9 @@ class OnBoardSession(Session):
             message = f"{ending.message} The board is unattended and MAY STILL BE DRIVING: reset it."
             ending = Ending("fault", message, LinkError(message))
         super()._conclude(ending)
+
+
+def _check_references(schedule: NDArray[np.float64]) -> None:
+    """Raise InputError if one is too large for the board."""
+    for reference in schedule[SCHEDULE_HEADER:].view(STEP)["reference"]:
+        rounded(reference, "float")

@@ -5,6 +5,7 @@ import re
 import subprocess
 import threading
 import time
+from dataclasses import dataclass
 from pathlib import Path
 
 from tests.firmware.tools import EMULATORS, FIRMWARE, call, need
@@ -14,12 +15,12 @@ ARDUINO_HARDWARE = ["/usr/share/arduino/hardware", "/usr/share/arduino-builder"]
 QEMU_CLOCKS = "-DCORE_HZ=168000000 -DAPB1_TIMER_HZ=1000000000"
 
 
-def build_sketch(sketch, build_folder, *, libraries=FIRMWARE):
-    """Build a sketch for the Uno as the Arduino IDE does, and insist that only the core draws warnings."""
+def build_sketch(sketch, build_folder, *, libraries=FIRMWARE, board="uno"):
+    """Build a sketch as the Arduino IDE does, and insist that only the core draws warnings."""
     need("arduino-builder", "avr-g++", *ARDUINO_HARDWARE)
     sketch, build_folder = Path(sketch), Path(build_folder)
     build_folder.mkdir(parents=True, exist_ok=True)
-    command = ["arduino-builder", "-fqbn", "arduino:avr:uno", "-tools", "/usr/bin", "-warnings", "all"]
+    command = ["arduino-builder", "-fqbn", f"arduino:avr:{board}", "-tools", "/usr/bin", "-warnings", "all"]
     command += [part for folder in ARDUINO_HARDWARE for part in ("-hardware", folder)]
     command += ["-libraries", libraries] if libraries else []
     command += ["-prefs", "compiler.cpp.extra_flags=-DDECIMAL_DIG=17", "-build-path", build_folder, sketch]
@@ -102,9 +103,21 @@ def uno(emulator, elf):
             board.reader.join()
 
 
+@dataclass(frozen=True)
+class CortexM4:
+    """`port` is its USART2. The files hold what USART1 sent, and the accesses to hardware that qemu lacks."""
+
+    process: subprocess.Popen
+    port: str
+    usart1: Path
+    unemulated: Path
+
+
 @contextlib.contextmanager
-def cortex_m4(elf):
-    """An STM32F405 under qemu. Gives the pseudo-terminal of its USART2."""
+def cortex_m4(elf, folder):
+    """An STM32F405 under qemu."""
+    usart1, unemulated = folder / "usart1.txt", folder / "unemulated.txt"
     command = ["qemu-system-arm", "-M", "netduinoplus2", "-display", "none", "-monitor", "none"]
-    with _running(*command, "-serial", "null", "-serial", "pty", "-kernel", elf) as process:
-        yield re.search(r"/dev/pts/\d+", process.stdout.readline())[0]
+    command += ["-serial", f"file:{usart1}", "-serial", "pty", "-d", "unimp", "-D", unemulated]
+    with _running(*command, "-kernel", elf) as process:
+        yield CortexM4(process, re.search(r"/dev/pts/\d+", process.stdout.readline())[0], usart1, unemulated)

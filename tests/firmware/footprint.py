@@ -57,6 +57,7 @@ _SKETCH = f"""
 #include "hil_rig.h"
 {_SENSORS}
 void write_actuators(const float *) {{
+    if (!hil_driving(&Hil.board)) return; // a slow start would put the ticks behind the script
     for (uint8_t left = GPIOR1; left; left--) __builtin_avr_delay_cycles({BURDEN_CYCLES - 3});
 }}
 void setup() {{
@@ -90,7 +91,23 @@ class Footprint:
     flash_bytes: int
     static_bytes: int
     stack_bytes: int
+    awake_cycles: float
+    """In a tick, on average."""
     samples: list
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`led_edges` are the cycles at which the LED went on, off, on..."""
+
+    messages: list
+    awake_cycles: int
+    stack_bytes: int
+    led_edges: list
+
+    @property
+    def samples(self):
+        return [each for each in self.messages if isinstance(each, m.Sample)]
 
 
 @functools.cache
@@ -98,18 +115,22 @@ def _scripted_uno(folder):
     return build_simavr_program(EMULATORS / "scripted_uno.c", folder)
 
 
-def run_scripted(elf, script=(), from_cycle=0, to_cycle=10 * CLOCK_HZ, burden=0):
-    """`script` is (cycle, message). Returns the bytes sent, the cycles awake, and the deepest stack."""
+def run_scripted(elf, script=(), from_cycle=0, to_cycle=10 * CLOCK_HZ, setting=0):
+    """`script` is (cycle, message). The firmware finds `setting` in GPIOR1."""
     program = _scripted_uno(elf.parent)
     lines = "".join(
         f"{round(cycle)} {byte}\n" for cycle, message in script for byte in frame(m.encode(message))
     )
-    sent, figures = call(program, elf, from_cycle, to_cycle, burden, stdin=lines).split("\n")[:2]
-    return bytes.fromhex(sent), *map(int, figures.split())
+    sent, figures = call(program, elf, from_cycle, to_cycle, setting, stdin=lines).split("\n")
+    awake, stack, *edges = map(int, figures.split())
+    return Outcome([*map(m.decode, Deframer().feed(bytes.fromhex(sent)))], awake, stack, edges)
 
 
-def profile(elf, rate_hz, on_board=None, burden=0):
-    """Arm the board and answer each sample; `on_board` is a program to upload and run instead."""
+def profile(elf, rate_hz, on_board=None, burden=0, later=()):
+    """Arm the board and answer each sample; `on_board` is a program to upload and run instead.
+
+    The requests in `later` are sent in the middle of the run.
+    """
     period = round(CLOCK_HZ / rate_hz)
     mode = m.Mode.ON_BOARD if on_board else m.Mode.HOST
     requests = [
@@ -121,10 +142,11 @@ def profile(elf, rate_hz, on_board=None, burden=0):
     script = [((5 * index + 5.5) * period, request) for index, request in enumerate(requests)]
     for seq in range(FIRST_TICK - 10, FIRST_TICK + TICKS, 30 if on_board else 1):
         script.append(((seq + 0.6) * period, m.KeepAlive(1, seq) if on_board else m.Command(1, seq, (0.1,))))
-    sent, _, stack = run_scripted(elf, script, FIRST_TICK * period, (FIRST_TICK + TICKS) * period, burden)
-    decoded = map(m.decode, Deframer().feed(sent))
-    samples = [each for each in decoded if isinstance(each, m.Sample) and each.seq >= FIRST_TICK]
-    return Footprint(*memory_bytes(elf), stack, samples)
+    script += [((TICKS // 2 + 5 * index + 2.5) * period, request) for index, request in enumerate(later)]
+    script.sort(key=lambda line: line[0])
+    run = run_scripted(elf, script, FIRST_TICK * period, (FIRST_TICK + TICKS) * period, burden)
+    samples = [each for each in run.samples if each.seq >= FIRST_TICK]
+    return Footprint(*memory_bytes(elf), run.stack_bytes, run.awake_cycles / TICKS, samples)
 
 
 def build_arm(folder, on_board):
@@ -133,8 +155,8 @@ def build_arm(folder, on_board):
     return build_sketch(folder / "arm" / "arm.ino", folder / "build", libraries=None)
 
 
-def profile_arm(elf, on_board, burden=0):
-    return profile(elf, ARM.plant.rate_hz, ARM_PROGRAM if on_board else None, burden)
+def profile_arm(elf, on_board, burden=0, later=()):
+    return profile(elf, ARM.plant.rate_hz, ARM_PROGRAM if on_board else None, burden, later)
 
 
 def keeps_up(samples, logged_share=1.0):
@@ -160,4 +182,4 @@ def arm_law_cycles(folder):
     """One step of the exported law, limits included."""
     write_files(folder, law_sources(ARM_PROGRAM) | {"main.c": _LAW_ALONE})
     call(*COMPILERS["avr"], "-Os", "main.c", "hil_law.c", "-lm", "-o", "law.elf", cwd=folder)
-    return run_scripted(folder / "law.elf")[1] / TICKS
+    return run_scripted(folder / "law.elf").awake_cycles / TICKS

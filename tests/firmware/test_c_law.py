@@ -18,7 +18,7 @@ from controllers.law.c_export.source import law_sources
 from controllers.law.c_export.vectors import make_vectors, vector_sources
 from controllers.law.compiled import CompiledLaw
 from controllers.law.spec import Law
-from tests.firmware.tools import COMPILERS, SANITISED, STRICT, STRICT_C99, call, write_files
+from tests.firmware.tools import COMPILERS, SANITISED, STRICT_C99, call, need, write_files
 
 pytestmark = pytest.mark.firmware
 
@@ -110,11 +110,21 @@ def test_agrees_with_numba_over_10000_ticks_with_saturation(name, precision, tol
 def test_builds_without_a_warning_everywhere_and_passes_its_vectors(name, precision, tmp_path):
     program = replace(PROGRAMS[name], precision=precision)
     write_files(tmp_path, law_sources(program) | vector_sources(program, make_vectors(program, 200, {})))
-    for compiler in COMPILERS.values():
-        call(*compiler, "-Os", *STRICT_C99, "-c", "hil_law.c", cwd=tmp_path)
-    call(*COMPILERS["avr"], "-Os", "-std=gnu99", *STRICT, "-c", "hil_law_test.c", cwd=tmp_path)
+    for target in COMPILERS if precision == "float" else ("host", "cortex-m4"):
+        call(*COMPILERS[target], "-Os", *STRICT_C99, "-c", "hil_law.c", cwd=tmp_path)
     call("gcc", *SANITISED, *STRICT_C99, "hil_law.c", "hil_law_test.c", "-lm", "-o", "test", cwd=tmp_path)
     assert call(tmp_path / "test") == "all 200 ticks agree\n"
+
+
+@pytest.mark.parametrize(
+    ("precision", "compiler", "cause"),
+    [("double", COMPILERS["avr"], "export the law in float"), ("float", ["gcc", "-Ofast"], "checks for NaN")],
+)
+def test_refuses_a_compiler_that_would_change_its_meaning(precision, compiler, cause, tmp_path):
+    need(compiler[0])
+    write_files(tmp_path, law_sources(Program(ARM, precision=precision)))
+    done = subprocess.run([*compiler, "-c", "hil_law.c"], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode and cause in done.stderr
 
 
 @pytest.mark.parametrize("column", range(len(ARM.terms)))
@@ -147,10 +157,24 @@ def test_a_float_integrator_keeps_increments_below_its_last_bit(tmp_path):
     ("x", "status"),
     [([0, 1.1, 0, 0], 2), ([0, -1.1, 0, 0], 2), ([0, 0, math.nan, 0], -1), ([math.inf] * 4, 2)],
 )
-def test_a_trip_gives_the_safe_input(x, status, tmp_path):
+def test_a_trip_gives_the_safe_input_until_a_reset(x, status, tmp_path):
     exported = ExportedLaw(Program(ARM, {"x2": (-1, 1)}, safe_input=(0.25,)), tmp_path)
     assert exported.step([0.5] * 4, 1e-3)[0] != 0.25 and exported.status == 0
     assert exported.step(x, 1e-3)[0] == 0.25 and exported.status == status
+    assert exported.step([0.5] * 4, 1e-3)[0] == 0.25 and exported.status == status
+    exported.library.hil_law_reset(exported.state)
+    assert exported.step([0.5] * 4, 1e-3)[0] != 0.25 and exported.status == 0
+
+
+def test_a_limited_output_that_the_law_does_not_use_trips_on_nan(tmp_path):
+    exported = ExportedLaw(Program(law_with(("x",), ("u",), outputs=("heat",)), {"heat": (0, 80)}), tmp_path)
+    assert exported.step([1, 20], 1e-3)[0] != 0
+    assert exported.step([1, math.nan], 1e-3)[0] == 0 and exported.status == -1
+
+
+def test_a_dynamic_law_given_a_broken_time_step_trips(tmp_path):
+    exported = ExportedLaw(PROGRAMS["dynamic"], tmp_path)
+    assert exported.step([0.1, 0.1], math.nan)[0] == 0 and exported.status == -1
 
 
 def test_new_gains_do_not_make_the_input_jump(tmp_path):

@@ -278,13 +278,21 @@ def test_trips_and_latches(plain_library, omega, u, state, culprit):
 def test_the_interrupt_goes_safe_if_the_main_loop_hangs(board):
     board.arm(Mode.HOST, watchdog_ticks=1000)
     seq = board.drive(1.0).seq
-    for _ in range(250):
+    for _ in range(50):  # a quarter of a second
         board.c.interrupt()
     assert board.u == 1
     board.c.interrupt()
     assert board.u == SAFE
     [sample] = board.send(m.Command(SESSION, seq, (1.0,)))
-    assert (sample.state, sample.seq, board.u) == (State.TRIP_WATCHDOG, seq + 251, SAFE)
+    assert (sample.state, sample.seq, board.u) == (State.TRIP_WATCHDOG, seq + 51, SAFE)
+
+
+def test_a_write_that_hangs_and_then_lands_is_undone_at_once(board):
+    board.arm(watchdog_ticks=5)
+    board.send(m.Command(SESSION, board.tick().seq, (1.0,)))
+    ctypes.c_int.in_dll(board.c, "hang_ticks").value = 10
+    board.tick()
+    assert (board.sample.state, board.sample.values[-1], board.u) == (State.TRIP_WATCHDOG, SAFE, SAFE)
 
 
 def test_a_slow_line_loses_whole_samples_and_no_reply(board):
@@ -308,6 +316,15 @@ def test_a_wrapping_angle_counts_turns_only_while_armed(board):
     assert board.sample.state == State.ARMED
     turn_to([8.1])
     assert board.sample.state == State.TRIP_LIMIT
+
+
+@pytest.mark.parametrize("reading", [math.nan, math.inf])
+def test_a_broken_angle_sensor_trips_and_leaves_no_trace(board, reading):
+    board.arm()
+    board.drive(1.0)
+    assert board.tick(reading).state == State.TRIP_MEASUREMENT and board.u == SAFE
+    assert board.arm(session=78) == Result.OK
+    assert board.tick(0.5).state == State.ARMED and board.sample.values[0] == 0.5
 
 
 # On-board mode.
@@ -366,6 +383,14 @@ def test_the_watchdog_policy_is_the_one_asked_for(board, mode, state, u):
     for _ in range(20):
         board.tick()
     assert (board.sample.state, board.u) == (state, u)
+
+
+def test_a_law_whose_output_overflows_trips(board):
+    board.upload(gains([3e38, 0, 0, 0]))
+    board.arm(Mode.ON_BOARD_UNATTENDED)
+    assert board.tick(2.0).state == State.TRIP_INPUT and board.u == SAFE
+    assert board.arm(Mode.ON_BOARD, session=78) == Result.OK
+    assert board.tick(0.0).state == State.ON_BOARD
 
 
 def test_an_estimated_velocity_trips_an_unattended_board(board):

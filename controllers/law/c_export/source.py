@@ -32,6 +32,12 @@ static inline void accumulate(hil_real *sum, hil_real *carry, hil_real increment
 
 """
 
+_SHORT_DOUBLE = """\
+#if DBL_MANT_DIG < 53
+#error "double is too short here for the gains that were certified: export the law in float"
+#endif
+"""
+
 
 def law_sources(program: Program, *, for_board: bool = False) -> dict[str, str]:
     """The two files, by name.
@@ -71,6 +77,7 @@ def _header(program: Program, for_board: bool) -> str:
         state.append(f"hil_real carry[{_carries(program)}];")
     if program.estimated:
         state += ["hil_real position_before[HIL_LAW_ESTIMATED];", "int started;"]
+    state.append("int tripped; /* 0, or what hil_law_step returns until the next reset */")
     unwrapped = "".join(
         f"\n * Pass {text.remark(name)} unwrapped: it must not jump by a turn." for name in program.angles
     )
@@ -82,8 +89,7 @@ def _header(program: Program, for_board: bool) -> str:
     )
     exported = "" if for_board else "extern const hil_law_gains hil_law_exported;\n\n"
     return f"""\
-/* {"du/dt" if law.dynamic else "u"} = +K Z + offset. Written by contraction-hil; needs only <math.h>.
- * Do not build it with -ffast-math, which removes the checks for NaN. */
+/* {"du/dt" if law.dynamic else "u"} = +K Z + offset. Written by contraction-hil; needs only libm. */
 #ifndef HIL_LAW_H
 #define HIL_LAW_H
 
@@ -108,12 +114,13 @@ typedef struct {{
 {_block(state)}
 }} hil_law_state;
 
-{exported}/* Call before the first step, and after a trip. */
+{exported}/* Call before the first step, and to clear a trip. */
 void hil_law_reset(hil_law_state *state);
 
 /* One tick: from the signals x, and the time since the last tick, to the clipped inputs u.
  * Returns 0. On a trip it gives the safe input instead, and returns 1 + the index in Z of a state that is
- * outside its limits, or -1 for an output outside its limits or a value that is not finite.\
+ * outside its limits, or -1 for an output outside its limits or a value that is not finite.
+ * A trip is latched until hil_law_reset.\
 {unwrapped} */
 int hil_law_step(hil_law_state *state, const hil_law_gains *gains, const hil_real *x, hil_real dt_s,
                  hil_real *u);
@@ -151,8 +158,13 @@ def _implementation(program: Program, for_board: bool) -> str:
     return f"""\
 #include "hil_law.h"
 
+#include <float.h>
 #include <math.h>
 
+#if defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__
+#error "-ffast-math removes the checks for NaN: build this file without it"
+#endif
+{_SHORT_DOUBLE if precision == "double" else ""}
 {exported}static const hil_real low[HIL_LAW_INPUTS] = {text.initialiser(lows, precision)};
 static const hil_real high[HIL_LAW_INPUTS] = {text.initialiser(highs, precision)};
 static const hil_real safe[HIL_LAW_INPUTS] = {text.initialiser(program.safe, precision)};
@@ -163,9 +175,9 @@ static const hil_real safe[HIL_LAW_INPUTS] = {text.initialiser(program.safe, pre
     return sum;
 }}
 
-static int trip(hil_real *u, int cause) {{
+static int trip(hil_law_state *state, hil_real *u, int cause) {{
     for (int i = 0; i < HIL_LAW_INPUTS; i++) u[i] = safe[i];
-    return cause;
+    return state->tripped = cause;
 }}
 
 void hil_law_reset(hil_law_state *state) {{
@@ -174,6 +186,8 @@ void hil_law_reset(hil_law_state *state) {{
 
 int hil_law_step(hil_law_state *state, const hil_law_gains *gains, const hil_real *x, hil_real dt_s,
                  hil_real *u) {{
+    if (state->tripped) return trip(state, u, state->tripped);
+
 {step}
     return 0;
 }}
@@ -220,18 +234,18 @@ def _observe(program: Program) -> list[str]:
 
 
 def _check(program: Program, names: tuple[str, ...]) -> list[str]:
-    """The trips. A state that is not finite makes K Z so, which `_command` catches."""
+    """The trips. NaN is outside any limits. In a state with none it spoils K Z, which `_command` sees."""
     law, slots, lines = program.law, _slots(program), []
     for name in names:
-        outside = [
+        inside = [
             f"{slots[name]} {relation} {text.number(bound, program.precision)}"
-            for relation, bound in zip("<>", program.bounds(name), strict=True)
+            for relation, bound in zip((">=", "<="), program.bounds(name), strict=True)
             if math.isfinite(bound)
         ]
         cause = 1 + law.states.index(name) if name in law.states else -1
-        if outside:
-            lines.append(f"if ({' || '.join(outside)}) return trip(u, {cause});")
-    lines += [f"if (!isfinite(error[{index}])) return trip(u, -1);" for index in range(len(law.track))]
+        if inside:
+            lines.append(f"if (!({' && '.join(inside)})) return trip(state, u, {cause});")
+    lines += [f"if (!isfinite(error[{r}])) return trip(state, u, -1);" for r in range(len(law.track))]
     return [*lines, ""] if lines else []
 
 
@@ -252,10 +266,9 @@ def _command(program: Program) -> list[str]:
         f"{each_input} raw[i] = feedback(gains, i, z);",
         each_input + " {",
     ]
-    body = ["if (!isfinite(raw[i])) return trip(u, -1);"]
     held = f"z[{len(law.states)} + i]"
-    if law.dynamic:
-        body += [_add(program, "i", "dt_s * raw[i]"), f"raw[i] = {held};"]
+    body = [_add(program, "i", "dt_s * raw[i]"), f"raw[i] = {held};"] if law.dynamic else []
+    body.append("if (!isfinite(raw[i])) return trip(state, u, -1);")
     body.append("u[i] = raw[i] < low[i] ? low[i] : raw[i] > high[i] ? high[i] : raw[i];")
     if law.dynamic:
         body.append(f"{held} = u[i];")

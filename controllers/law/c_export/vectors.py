@@ -84,7 +84,6 @@ def _replay(program: Program, dt_s: float, x: NDArray[np.float64]) -> Vectors | 
     size = np.abs(law.K) @ peaks + np.abs(law.offset)
     if law.dynamic:
         size = TICKS * dt_s * size + np.abs(u).max(axis=0)
-    # A compiler may make double as short as float, as avr-gcc does; the test is there to show it.
     last_bit = np.finfo(np.float32 if program.precision == "float" else np.float64).eps / 2
     return Vectors(dt_s, x, u, _ROUNDINGS * float(last_bit) * size)
 

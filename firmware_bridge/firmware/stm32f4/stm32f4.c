@@ -1,5 +1,6 @@
 /* hil_board on a bare STM32F4: USART2 on PA2 and PA3 (a Nucleo's USB serial port), SysTick for the ticks
- * and TIM2 for the clock. With the vendor's HAL, keep hil_board and write these few functions with it. */
+ * and TIM2 for the clock. The independent watchdog resets the chip if SysTick stops being served.
+ * With the vendor's HAL, keep hil_board and write these few functions with it. */
 #include <string.h>
 
 #include "hil_rig.h"
@@ -28,6 +29,7 @@
 #define TIM2_EGR REGISTER(0x40000014)
 #define TIM2_CNT REGISTER(0x40000024)
 #define TIM2_PSC REGISTER(0x40000028)
+#define IWDG_KR REGISTER(0x40003000)
 #define SYST_CSR REGISTER(0xE000E010)
 #define SYST_RVR REGISTER(0xE000E014)
 #define SYST_CVR REGISTER(0xE000E018)
@@ -37,7 +39,8 @@
 enum { GPIOA_ENABLE = 1, TIM2_ENABLE = 1, USART2_ENABLE = 1 << 17, FPU_ACCESS = 0xF << 20 };
 enum { USART_RE = 1 << 2, USART_TE = 1 << 3, USART_RXNE = 1 << 5, USART_TXE = 1 << 7, USART_UE = 1 << 13 };
 enum { SYSTICK_START = 7, SYSTICK_MAX_CYCLES = 1 << 24 };
-enum { NMI = 2, HARD_FAULT = 3, SYSTICK = 15, USART2_IRQ = 38, USART2 = 16 + USART2_IRQ };
+enum { IWDG_START = 0xCCCC, IWDG_FEED = 0xAAAA, FEEDS_PER_S = 10 }; /* out of reset it allows about 0.5 s */
+enum { NMI = 2, HARD_FAULT = 3, SYSTICK = 15, USART2_IRQ = 38, USART2 = 16 + USART2_IRQ, VECTORS = 128 };
 
 static hil_board board;
 static volatile uint8_t received[256], received_in, received_out; /* the indices wrap with the ring */
@@ -63,6 +66,7 @@ static uint32_t clock_us(void) { return TIM2_CNT; }
 
 static void on_systick(void) {
     static uint32_t count;
+    IWDG_KR = IWDG_FEED;
     if (++count < interrupts_per_tick) return;
     count = 0;
     hil_timer(&board);
@@ -89,10 +93,11 @@ static void start_peripherals(void) {
     TIM2_CR1 = 1;
 
     const float cycles = (float)CORE_HZ / hil_this_rig.rate_hz;
-    interrupts_per_tick = (uint32_t)(cycles / SYSTICK_MAX_CYCLES) + 1;
+    interrupts_per_tick = (uint32_t)(cycles / fminf(SYSTICK_MAX_CYCLES, CORE_HZ / FEEDS_PER_S)) + 1;
     SYST_RVR = (uint32_t)(cycles / (float)interrupts_per_tick + 0.5f) - 1;
     SYST_CVR = 0;
     SYST_CSR = SYSTICK_START;
+    IWDG_KR = IWDG_START;
 }
 
 /* Not inlined, so that no floating-point instruction can run before the unit is on. */
@@ -119,8 +124,8 @@ void on_reset(void) {
     serve();
 }
 
-/* The linker script puts entry 0, the stack pointer, before these. */
-__attribute__((section(".vectors"), used)) static void (*const vectors[])(void) = {
+/* The linker script puts entry 0, the stack pointer, before these. An interrupt with no entry faults. */
+__attribute__((section(".vectors"), used)) static void (*const vectors[VECTORS - 1])(void) = {
     on_reset,
     [NMI - 1] = on_fault,
     [HARD_FAULT - 1] = on_fault,

@@ -6,6 +6,7 @@
 hil_board board;
 float sensors[HIL_MAX_CHANNELS], actuators[HIL_MAX_INPUTS];
 uint32_t time_us;
+int hang_ticks; /* for how long the next write_actuators hangs before it writes */
 uint8_t sent[1 << 16];
 size_t sent_size, send_room; /* the transmitter takes no more than send_room bytes */
 
@@ -13,7 +14,12 @@ static const uint8_t *unread, *unread_end;
 
 void read_sensors(float *x) { memcpy(x, sensors, hil_this_rig.channel_count * sizeof *x); }
 
-void write_actuators(const float *u) { memcpy(actuators, u, hil_this_rig.input_count * sizeof *u); }
+void write_actuators(const float *u) {
+    const int ticks = hang_ticks;
+    hang_ticks = 0;
+    for (int i = 0; i < ticks; i++) hil_timer(&board);
+    memcpy(actuators, u, hil_this_rig.input_count * sizeof *u);
+}
 
 static int receive(void) { return unread != unread_end ? *unread++ : -1; }
 

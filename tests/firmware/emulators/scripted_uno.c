@@ -3,7 +3,8 @@
  *     scripted_uno FIRMWARE.elf FROM_CYCLE TO_CYCLE SETTING < SCRIPT
  *
  * Each line of the script is "CYCLE BYTE", in order of time, for the UART to receive. It prints what the UART
- * sent, in hexadecimal; then the cycles spent awake from FROM_CYCLE on, and the deepest stack in bytes.
+ * sent, in hexadecimal; then the cycles spent awake from FROM_CYCLE on, the deepest stack in bytes, and each
+ * cycle at which the LED's pin changed.
  * It ends early if the program sleeps with interrupts off. It finds SETTING in the register GPIOR1.
  */
 #include <stdio.h>
@@ -17,6 +18,9 @@
 
 #define PAINT 0xA5
 #define GPIOR1 0x4A
+#define PORTB 0x25
+#define LED 5
+#define MAX_EDGES 100
 
 static FILE *output;
 static avr_cycle_count_t from_cycle, asleep_cycles;
@@ -60,11 +64,17 @@ int main(int count, char **arguments) {
     /* Free memory is painted, so that the stack leaves a mark. */
     const int stack_floor = avr->ioend + 1 + firmware.datasize + firmware.bsssize;
     memset(avr->data + stack_floor, PAINT, avr->ramend + 1 - stack_floor);
-    int state = cpu_Running;
-    while (avr->cycle < to_cycle && state != cpu_Done && state != cpu_Crashed) state = avr_run(avr);
+    int state = cpu_Running, edge_count = 0;
+    unsigned long edges[MAX_EDGES];
+    while (avr->cycle < to_cycle && state != cpu_Done && state != cpu_Crashed) {
+        state = avr_run(avr);
+        const int lit = avr->data[PORTB] >> LED & 1;
+        if (lit != edge_count % 2 && edge_count < MAX_EDGES) edges[edge_count++] = avr->cycle;
+    }
     int deepest = stack_floor;
     while (deepest <= avr->ramend && avr->data[deepest] == PAINT) deepest++;
     const int stack_bytes = avr->ramend + 1 - deepest;
-    fprintf(output, "\n%lu %d\n", (unsigned long)(avr->cycle - from_cycle - asleep_cycles), stack_bytes);
+    fprintf(output, "\n%lu %d", (unsigned long)(avr->cycle - from_cycle - asleep_cycles), stack_bytes);
+    for (int i = 0; i < edge_count; i++) fprintf(output, " %lu", edges[i]);
     return state == cpu_Crashed;
 }

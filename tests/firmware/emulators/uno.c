@@ -85,6 +85,15 @@ static double drive(void) {
     return port >> PIN_DIRECTION & 1 ? -duty : duty;
 }
 
+static void set_encoder(int a, int b) {
+    /* Else each write to the port lets the pull-ups win over the encoder. */
+    avr_ioport_external_t held = {.name = 'D', .mask = 1 << PIN_A | 1 << PIN_B};
+    held.value = a << PIN_A | b << PIN_B;
+    avr_ioctl(avr, AVR_IOCTL_IOPORT_SET_EXTERNAL('D'), &held);
+    avr_raise_irq(avr_io_getirq(avr, AVR_IOCTL_IOPORT_GETIRQ('D'), PIN_A), a);
+    avr_raise_irq(avr_io_getirq(avr, AVR_IOCTL_IOPORT_GETIRQ('D'), PIN_B), b);
+}
+
 static avr_cycle_count_t turn_motor(avr_t *core, avr_cycle_count_t when, void *unused) {
     const double dt_s = 1e-6 * MOTOR_STEP_US;
     speed += dt_s * (-FRICTION * speed + GAIN * drive() - LOAD);
@@ -93,8 +102,7 @@ static avr_cycle_count_t turn_motor(avr_t *core, avr_cycle_count_t when, void *u
     if (target != counts) {
         counts += target > counts ? 1 : -1;
         const int phase = counts & 3; /* going forwards, A leads B */
-        avr_raise_irq(avr_io_getirq(avr, AVR_IOCTL_IOPORT_GETIRQ('D'), PIN_A), phase == 1 || phase == 2);
-        avr_raise_irq(avr_io_getirq(avr, AVR_IOCTL_IOPORT_GETIRQ('D'), PIN_B), phase >= 2);
+        set_encoder(phase == 1 || phase == 2, phase >= 2);
     }
     return when + MOTOR_STEP_US * (CLOCK_HZ / 1000000);
 }
@@ -135,6 +143,7 @@ int main(int count, char **arguments) {
     avr_irq_register_notify(uart(UART_IRQ_OUTPUT), on_byte, NULL);
     avr_irq_register_notify(uart(UART_IRQ_OUT_XON), on_room, NULL);
     avr_irq_register_notify(uart(UART_IRQ_OUT_XOFF), on_full, NULL);
+    set_encoder(0, 0);
     avr_cycle_timer_register(avr, 1, end_slice, NULL);
     avr_cycle_timer_register(avr, 1, turn_motor, NULL);
     avr_cycle_timer_register(avr, 1, report, NULL);

@@ -3,7 +3,10 @@
  *
  * On an AVR the ticks come from Timer1, so on an Uno analogWrite does not work on pins 9 and 10, and Servo
  * does not work at all. To keep Timer1, write `#define HIL_NO_TIMER1` above the #include. Then, and on other
- * processors, poll() times the ticks with micros(), and nothing guards against a loop() that hangs.
+ * processors, poll() times the ticks with micros(), and no interrupt guards against a loop() that hangs.
+ *
+ * On an AVR the chip's watchdog timer also resets the board if the ticks stop while it drives. To keep that
+ * timer for yourself, write `#define HIL_NO_WDT`. On other processors, start theirs and feed it in loop().
  */
 #ifndef CONTRACTION_HIL_H
 #define CONTRACTION_HIL_H
@@ -15,6 +18,10 @@
 #if defined(__AVR__) && defined(TIMSK1) && defined(OCR1AH) && !defined(HIL_NO_TIMER1)
 #define HIL_USES_TIMER1
 #include <avr/sleep.h>
+#endif
+
+#if defined(__AVR__) && defined(WDTCSR) && defined(WDP3) && !defined(HIL_NO_WDT)
+#include "hil_avr_watchdog.h"
 #endif
 
 #if defined(__AVR__) && defined(HAVE_HWSERIAL0) && defined(TXCIE0)
@@ -47,6 +54,9 @@ public:
 #ifdef HIL_AVR_TRANSMITTER_H
         if (&serial == &Serial) hil_avr_transmitter::begin();
 #endif
+#ifdef HIL_AVR_WATCHDOG_H
+        hil_avr_watchdog::begin(rig.rate_hz);
+#endif
         const float period_us = 1e6f / rig.rate_hz;
         period_us_ = static_cast<uint32_t>(period_us);
         period_fraction_ = static_cast<uint16_t>((period_us - period_us_) * 65536);
@@ -62,6 +72,10 @@ public:
             hil_timer(&board);
         }
         hil_poll(&board);
+#ifdef HIL_AVR_WATCHDOG_H
+        if (!has_timer_) wdt_reset();
+        hil_avr_watchdog::run_while(hil_driving(&board)); /* the poll that arms never drives as well */
+#endif
     }
 
     /* Sleeps until the next interrupt if there is nothing to do, which keeps the ticks punctual. */
@@ -124,7 +138,12 @@ private:
 HilArduino Hil;
 
 #ifdef HIL_USES_TIMER1
-ISR(TIMER1_COMPA_vect) { hil_timer(&Hil.board); }
+ISR(TIMER1_COMPA_vect) {
+    hil_timer(&Hil.board);
+#ifdef HIL_AVR_WATCHDOG_H
+    wdt_reset();
+#endif
+}
 #endif
 
 #endif

@@ -18,8 +18,10 @@ static volatile bool busy;
 /* Call with interrupts off. */
 __attribute__((always_inline)) inline void send_next() {
     const uint8_t next = sent;
-    busy = next != written;
-    if (next == written) return;
+    if (next == written) {
+        busy = false;
+        return;
+    }
     UDR0 = ring[next % RING_BYTES];
     sent = next + 1;
 }
@@ -36,7 +38,10 @@ inline size_t send(const uint8_t *bytes, size_t size) {
     for (uint8_t left = count; left; left--) ring[end++ % RING_BYTES] = *bytes++;
     noInterrupts();
     written = end;
-    if (!busy) send_next();
+    if (!busy) {
+        busy = true;
+        send_next();
+    }
     interrupts();
     return count;
 }

@@ -24,8 +24,10 @@ typedef enum {
 enum {
     MAX_BYTES_PER_POLL = 96, /* so that a flood from the host cannot hold up a tick */
     MAX_CHUNK_FLOATS = 12,
+    MIN_STALL_TICKS = 5,
     MAX_STALL_TICKS = 250
 };
+#define STALL_S 0.25f /* how long hil_poll may stay away, however patient the host's watchdog is */
 #define TURN_RAD 6.28318531f
 
 static uint16_t get_u16(const uint8_t *bytes) { return (uint16_t)((unsigned)bytes[1] << 8 | bytes[0]); }
@@ -66,8 +68,8 @@ static void put_out(hil_board *board, const float *u) {
 static void go_safe(hil_board *board, hil_state state, uint8_t culprit) {
     board->state = (uint8_t)state;
     board->culprit = culprit;
-    board->stall_ticks = 0;
     put_out(board, board->safe);
+    board->stall_ticks = 0; /* only now may hil_timer stop guarding the actuators */
 }
 
 /* Clips `pending`, whether it came from the host or from the law. */
@@ -157,6 +159,13 @@ static void describe(hil_board *board, uint8_t token, uint8_t index) {
     }
 }
 
+static uint8_t stall_ticks(float rate_hz, uint32_t watchdog_ticks) {
+    const float wanted = STALL_S * rate_hz;
+    uint8_t ticks = wanted < MAX_STALL_TICKS ? (uint8_t)wanted : MAX_STALL_TICKS;
+    if (ticks < MIN_STALL_TICKS) ticks = MIN_STALL_TICKS;
+    return watchdog_ticks < ticks ? (uint8_t)watchdog_ticks : ticks;
+}
+
 static request_result arm(hil_board *board, uint8_t mode, uint32_t session, uint32_t watchdog_ticks) {
     if (board->state == HIL_BOOTED) return NOT_GREETED;
     if (!session || !watchdog_ticks || mode > MODE_UNATTENDED) return BAD_VALUE;
@@ -173,7 +182,7 @@ static request_result arm(hil_board *board, uint8_t mode, uint32_t session, uint
     board->state = mode == MODE_HOST ? HIL_ARMED : HIL_ON_BOARD;
     board->culprit = 0;
     board->stalled = false;
-    board->stall_ticks = (uint8_t)(watchdog_ticks < MAX_STALL_TICKS ? watchdog_ticks : MAX_STALL_TICKS);
+    board->stall_ticks = stall_ticks(board->rig->rate_hz, watchdog_ticks);
     return DONE;
 }
 
@@ -251,16 +260,16 @@ static void measure(hil_board *board) {
     for (uint8_t i = 0; i < rig->channel_count; i++) {
         const hil_channel *channel = &rig->channels[i];
         float x = board->x[i];
-        if (!is_finite(x)) {
-            if (is_driving(board)) go_safe(board, HIL_TRIP_MEASUREMENT, i);
-            continue;
-        }
         if (is_finite(channel->wraps_near_rad)) {
             const float near_rad = is_driving(board) ? board->angle_before[i] : channel->wraps_near_rad;
-            x -= TURN_RAD * floorf((x - near_rad) * (1 / TURN_RAD) + 0.5f);
-            board->x[i] = board->angle_before[i] = x;
+            board->x[i] = x -= TURN_RAD * floorf((x - near_rad) * (1 / TURN_RAD) + 0.5f);
+            board->angle_before[i] = is_finite(x) ? x : channel->wraps_near_rad;
         }
-        if (is_driving(board) && (x < channel->low || x > channel->high)) go_safe(board, HIL_TRIP_LIMIT, i);
+        if (!is_driving(board)) continue;
+        if (!is_finite(x))
+            go_safe(board, HIL_TRIP_MEASUREMENT, i);
+        else if (x < channel->low || x > channel->high)
+            go_safe(board, HIL_TRIP_LIMIT, i);
     }
 }
 
@@ -277,6 +286,10 @@ static void run_law(hil_board *board, uint8_t ticks) {
         vet_pending(board);
 }
 
+static void trip_if_stalled(hil_board *board) {
+    if (board->stalled && is_driving(board)) go_safe(board, HIL_TRIP_WATCHDOG, 0);
+}
+
 static void tick(hil_board *board, uint8_t ticks) {
     const hil_rig *rig = board->rig;
     board->seq += ticks;
@@ -285,8 +298,9 @@ static void tick(hil_board *board, uint8_t ticks) {
 
     const uint32_t time_us = board->port->clock_us();
     measure(board);
-    if (is_driving(board) && board->stalled) go_safe(board, HIL_TRIP_WATCHDOG, 0);
+    trip_if_stalled(board);
     put_out(board, is_driving(board) ? board->pending : board->safe);
+    trip_if_stalled(board); /* a write that hung and then went on has undone hil_timer's */
     if (board->state == HIL_ON_BOARD) run_law(board, ticks);
     if (rig->read_derivatives) rig->read_derivatives(board->x + rig->channel_count);
 
@@ -343,6 +357,8 @@ void hil_poll(hil_board *board) {
         tick(board, ticks);
     }
 }
+
+bool hil_driving(const hil_board *board) { return is_driving(board); }
 
 bool hil_idle(const hil_board *board) {
     return board->ticks_timed == board->ticks_run && !unsent_bytes(board);

@@ -3,6 +3,7 @@
  * Describe the rig and the serial port, then call hil_start once, hil_timer from an interrupt at the rig's
  * rate, and hil_poll as often as you can. All the work, and every call of your functions, happens in
  * hil_poll, with one exception: if hil_poll stops being called, hil_timer puts the safe input out.
+ * Feed the processor's own watchdog timer where you call hil_timer, for the day when that stops too.
  */
 #ifndef HIL_BOARD_H
 #define HIL_BOARD_H
@@ -79,7 +80,7 @@ typedef enum {
     HIL_TRIP_INPUT
 } hil_state;
 
-/* `state` may be read, to light a lamp or enable a driver. The rest is private. */
+/* `state` may be read, to light a lamp for example. The rest is private. */
 typedef struct {
     uint8_t state, culprit;
     const hil_rig *rig;
@@ -120,6 +121,9 @@ void hil_timer(hil_board *board);
 /* Obeys the host, runs a tick if one is due, and sends what it can. After an overrun it skips the missed
  * ticks, which the host sees as a gap. */
 void hil_poll(hil_board *board);
+
+/* Whether the board is armed, by the host or with its own law. */
+bool hil_driving(const hil_board *board);
 
 /* Whether no tick is due and all is sent, so that the processor may sleep until an interrupt. */
 bool hil_idle(const hil_board *board);

@@ -1,12 +1,12 @@
 // A DC motor with a quadrature encoder, behind a driver with a PWM and a direction input.
-// Pull the PWM input down with a resistor: the pins float while the board boots.
+// Pull the PWM input down with a resistor: the pins float while the board boots or resets.
 //
 //     hil acquire DcMotorEncoder.toml -o motor.arrows --link /dev/ttyACM0
 //     hil synth DcMotorEncoder.toml motor.arrows -o motor.json
 //     hil run DcMotorEncoder.toml motor.json -o run.arrows --link /dev/ttyACM0
 #include <ContractionHil.h>
 
-const uint8_t ENCODER_A = 2, ENCODER_B = 3, DIRECTION = 4, PWM = 5;
+const uint8_t ENCODER_A = 2, ENCODER_B = 3, DIRECTION_PIN = 4, PWM_PIN = 5;
 const float COUNTS_PER_TURN = 1200; // four for each line of the encoder, times the gear ratio
 
 // These must agree with the rig file. The host estimates the speed.
@@ -37,8 +37,8 @@ void read_sensors(float *x) {
 }
 
 void write_actuators(const float *u) {
-    digitalWrite(DIRECTION, u[0] < 0);
-    analogWrite(PWM, lround(255 * fabs(u[0])));
+    digitalWrite(DIRECTION_PIN, u[0] < 0);
+    analogWrite(PWM_PIN, lround(255 * fabs(u[0])));
 }
 
 void setup() {
@@ -49,8 +49,8 @@ void setup() {
     attachInterrupt(digitalPinToInterrupt(ENCODER_B), count_edge, CHANGE);
 
     Serial.begin(115200);
-    pinMode(DIRECTION, OUTPUT);
-    pinMode(PWM, OUTPUT);
+    pinMode(DIRECTION_PIN, OUTPUT);
+    pinMode(PWM_PIN, OUTPUT);
     Hil.begin(Serial, RATE_HZ, CHANNELS, INPUTS, read_sensors, write_actuators);
 }
 
