@@ -10,6 +10,7 @@ from hil.logs.table import Array, Block, Table, describe_column, quoted
 from hil.rig.log_section import LogSection
 
 EPOCH_S = 1e8  # a time beyond this is a date, counted from 1970
+SERIAL_DAYS = ((3e4, 7e4), (7.2e5, 7.7e5))  # the years 1982 to 2091, in Excel and in MATLAB
 AGREEMENT = 1.25  # the factor within which two sample times are the same
 PLAUSIBLE_TICKS = (1e-3, 100.0)  # of the rig, between two rows of a log with no stated unit
 PLAUSIBLE_WHOLE_TICKS = 10.0  # the same where all times are whole numbers, as a counter's are
@@ -24,7 +25,7 @@ class Clock:
     offset_s: float = 0.0
 
     def seconds(self, ticks: Array) -> Array:
-        seconds = (ticks - self.origin) / self.ticks_per_s
+        seconds = (np.where(np.isfinite(ticks), ticks, np.nan) - self.origin) / self.ticks_per_s
         # Seconds since 1970 leave a float no digits below a microsecond, only rounding noise.
         return (seconds.round(6) if self.origin else seconds) + self.offset_s
 
@@ -73,16 +74,28 @@ def find_clock(
         ticks_per_s = _agreeing_rate(step, stated, options.sample_time_s, where)
     else:
         ticks_per_s = stated or 1.0
-        most = PLAUSIBLE_WHOLE_TICKS if np.all(ticks == ticks.round()) else PLAUSIBLE_TICKS[1]
-        if stated is None and not PLAUSIBLE_TICKS[0] < step * rate_hz < most:
-            doubt = f"has no unit, and advances by {step:g} a row where the rig ticks every {1 / rate_hz:g} s"
-            if not timeless:
-                raise InputError(
-                    f'{where} {doubt}. Say which: under [log], time_unit = "ms" (or "s", "us", "ns").'
-                )
-            table.note(f"its time {doubt}. It is taken as seconds; if it is not, give [log] time_unit.")
+        if stated is None:
+            _check_seconds(table, where, ticks, step, rate_hz, timeless)
     origin = float(ticks[0]) if abs(ticks[0]) / ticks_per_s > EPOCH_S else 0.0
     return Clock(ticks_per_s, origin, options.offset.get("t", 0.0))
+
+
+def _check_seconds(
+    table: Table, where: str, ticks: Array, step: float, rate_hz: float, timeless: bool
+) -> None:
+    """Refuse a time with no unit that can hardly be in seconds, and speak up if it may not be."""
+    if 1 / AGREEMENT < step * rate_hz < AGREEMENT:
+        return
+    doubt = f"has no unit, and advances by {step:g} a row where the rig ticks every {1 / rate_hz:g} s"
+    if step * rate_hz < 0.01 and any(low < ticks[0] < high for low, high in SERIAL_DAYS):
+        raise InputError(
+            f"{where} {doubt}. It looks like dates as Excel or MATLAB count them. "
+            'Say which it is: under [log], time_unit = "days" or "s".'
+        )
+    most = PLAUSIBLE_WHOLE_TICKS if np.all(ticks == ticks.round()) else PLAUSIBLE_TICKS[1]
+    if not timeless and not PLAUSIBLE_TICKS[0] < step * rate_hz < most:
+        raise InputError(f'{where} {doubt}. Say which: under [log], time_unit = "ms" (or "s", "us", "ns").')
+    table.note(f"its time {doubt}. It is taken as seconds; if it is not, give [log] time_unit.")
 
 
 def _stated_rate(table: Table, index: int, options: LogSection, where: str) -> float | None:

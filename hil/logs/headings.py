@@ -8,7 +8,15 @@ TIME_NAMES = (
     "time", "tout", "elapsedtime", "elapsed", "timestamp", "datetime", "zeit", "temps", "tiempo", "tempo",
     "tijd", "seconds", "secs", "sec", "millis", "ms", "micros", "t",
 )  # fmt: skip
-TICKS_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9, "min": 1 / 60, "h": 1 / 3600}
+TICKS_PER_SECOND = {
+    "s": 1.0,
+    "ms": 1e3,
+    "us": 1e6,
+    "ns": 1e9,
+    "min": 1 / 60,
+    "h": 1 / 3600,
+    "days": 1 / 86400,
+}
 _TIME_UNITS = {
     "s": ("s", "sec", "secs", "second", "seconds"),
     "ms": ("ms", "msec", "millis", "millisec", "millisecond", "milliseconds"),
@@ -16,6 +24,7 @@ _TIME_UNITS = {
     "ns": ("ns", "nsec", "nanos", "nanosecond", "nanoseconds"),
     "min": ("min", "mins", "minute", "minutes"),
     "h": ("h", "hr", "hrs", "hour", "hours"),
+    "days": ("day", "days"),
 }
 _BRACKETED = re.compile(r"(.*?\S)\s*[(\[]([^\d()\[\]][^()\[\]]*)[)\]]")
 _SUFFIXED = re.compile(r"(.+?)(?:\s*/\s*| in |[_ ])([^\W_]+)")

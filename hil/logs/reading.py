@@ -111,15 +111,16 @@ def _as_stored(table: Table) -> LogStream:
         raise InputError(f"{table.path} has no column of numbers.")
 
     def chunks() -> Iterator[Chunk]:
-        causes = []
+        unread, first = 0, ""
         for block in table.blocks(list(indices.values())):
-            causes += [cause for flaw, cause in block.flaws.values() if flaw is not Flaw.BLANK]
+            causes = [cause for flaw, cause in block.flaws.values() if flaw is not Flaw.BLANK]
+            unread, first = unread + len(causes), first or "".join(causes[:1])
             kept = np.ones(len(block.numbers), bool)
             kept[[index for index, (flaw, _) in block.flaws.items() if flaw is Flaw.BLANK]] = False
             if kept.any():
                 yield {name: values[kept] for name, values in zip(indices, block.values, strict=True)}
-        if causes:
-            table.note(f"rows that cannot be read are NaN, {len(causes)} in all. The first: {causes[0]}.")
+        if unread:
+            table.note(f"rows that cannot be read are NaN, {unread} in all. The first: {first}.")
 
     stamped = [name for name, index in indices.items() if table.columns[index].kind == "timestamp"]
     time = "t" if "t" in indices else next(iter([*filter(is_time_heading, indices), *stamped]), None)

@@ -36,7 +36,7 @@ def _plain_micro(unit: Any) -> Any:
 
 
 NameOrPosition = Annotated[str | int, PlainValidator(_name_or_position)]
-TimeUnit = Annotated[Literal["s", "ms", "us", "ns", "min", "h"], BeforeValidator(_plain_micro)]
+TimeUnit = Annotated[Literal["s", "ms", "us", "ns", "min", "h", "days"], BeforeValidator(_plain_micro)]
 
 
 class LogSection(Section):

@@ -6,9 +6,10 @@ time. A struct's fields are named `struct.field`.
 
 import contextlib
 import json
-import math
+import struct
 import warnings
 import zipfile
+import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,6 +24,7 @@ from hil.logs.table import BLOCK_ROWS, MAX_COLUMNS, Array, Block, Column, Table,
 MAX_LOADED_BYTES = 512 * 2**20  # MAT before v7.3 and NPZ can only be read whole
 MAX_NESTING = 8
 METADATA_VARIABLE = "hil_metadata"  # JSON, in a MAT file that we exported
+_MAT_COMPRESSED = 15
 
 
 @dataclass(frozen=True)
@@ -39,8 +41,7 @@ def open_mat(path: Path) -> Table:
     refuse_large(path, path.stat().st_size, MAX_LOADED_BYTES)
     with explained(path, "MAT"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        numbers = sum(math.prod(shape) for _, shape, _ in scipy.io.whosmat(path))
-        refuse_large(path, 8 * numbers, MAX_LOADED_BYTES)
+        refuse_large(path, _unpacked_bytes(path), MAX_LOADED_BYTES)
         variables = scipy.io.loadmat(path, simplify_cells=True)
     named = {name: value for name, value in variables.items() if not name.startswith("__")}
     stored = str(named.pop(METADATA_VARIABLE, "{}"))
@@ -97,6 +98,23 @@ def refuse_large(path: Path, size_bytes: int, limit_bytes: int) -> None:
             f"{path} unpacks to {size_bytes // 2**20} MB; the limit here is {limit_bytes // 2**20} MB. "
             "Save it as Parquet or CSV, which have none."
         )
+
+
+def _unpacked_bytes(path: Path) -> int:
+    """What the variables of a MAT file of version 5 to 7 say of their size, without unpacking them."""
+    total_bytes = 0
+    with path.open("rb") as file:
+        order = {b"IM": "<", b"MI": ">"}.get(file.read(128)[126:])
+        while order and len(tag := file.read(8)) == 8:
+            kind, size_bytes = struct.unpack(f"{order}II", tag)
+            end = file.tell() + size_bytes
+            if kind == _MAT_COMPRESSED:
+                _, size_bytes = struct.unpack(
+                    f"{order}II", zlib.decompressobj().decompress(file.read(1024), 8)
+                )
+            total_bytes += size_bytes
+            file.seek(end)
+    return total_bytes
 
 
 def _flattened(name: str, value: Any, depth: int) -> Iterator[tuple[str, Any]]:

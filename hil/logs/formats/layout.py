@@ -42,10 +42,8 @@ class Layout:
     """Cells that a row must have. Columns beyond these are empty, as after a trailing separator."""
     decimal: str
     hint: str
-
-    @property
-    def has_header(self) -> bool:
-        return any(column.name for column in self.columns)
+    below_header: bool = False
+    """Whether a header stands above the first sample, which is then whole."""
 
     def read(self, rows: Iterable[Row], wanted: Sequence[int]) -> Block:
         """The columns `wanted` of `rows`, cell by cell. Raises InputError for a cell with two readings."""
@@ -139,6 +137,7 @@ def find_layout(
     options: LogSection,
     expected: Collection[str],
     other_splits: Callable[[int], Iterable[list[str]]] = lambda _: (),
+    likely_decimal: str = ".",
 ) -> Layout:
     """The layout of a file that starts with `head`. Raises InputError if it holds no table.
 
@@ -160,7 +159,7 @@ def find_layout(
             "If each signal is a row, transpose the table."
         )
     by_column = [[row.cells[index] for row in samples] for index in range(width)]
-    style = NumberStyle.of((cell for row in samples for cell in row.cells), options.decimal)
+    style = NumberStyle.of((cell for row in samples for cell in row.cells), options.decimal, likely_decimal)
     numeric = [index for index, cells in enumerate(by_column) if _mostly(is_number, cells)]
     filled = max(len(trimmed(row.cells)) for row in samples)
 
@@ -173,7 +172,7 @@ def find_layout(
     first_row = min([clean, *flawed], key=lambda row: row.number).number
     units = next((r.cells for r in below if header and r.number < first_row and len(r.cells) >= filled), [])
 
-    names = header.cells if header else []
+    names = header.cells if header else _later_header(head, clean, expected)
     columns, readers = [], []
     for index, cells in enumerate(by_column):
         name, unit = ("".join(texts[index : index + 1]) for texts in (names, units))
@@ -186,7 +185,19 @@ def find_layout(
             wordy = any(cell.lower() not in MISSING for cell in cells) and index not in numeric
             columns.append(Column(name, unit.strip("()[] "), "text" if wordy else "number"))
             readers.append(style.read)
-    return Layout(f"{path}: {row_word}", columns, readers, first_row, filled, style.decimal, hint)
+    return Layout(
+        f"{path}: {row_word}", columns, readers, first_row, filled, style.decimal, hint, header is not None
+    )
+
+
+def _later_header(head: Sequence[Row], sample: Row, expected: Collection[str]) -> list[str]:
+    """A board that restarts when the port opens prints its header after some lines of its last run."""
+    known = {plain(split_unit(name)[0]) for name in expected}
+    for row in head:
+        wordy = len(row.cells) == len(sample.cells) and not any(map(holds_value, row.cells))
+        if wordy and sum(plain(split_unit(cell)[0]) in known for cell in row.cells) > 1:
+            return row.cells
+    return []
 
 
 def _may_be_time(name: str, index: int, options: LogSection) -> bool:
@@ -200,13 +211,11 @@ def _mostly(test: Callable[[str], bool], cells: Sequence[str]) -> bool:
 
 
 def _looks_like_sample(row: Row, numeric_columns: int, header: Row | None) -> bool:
-    if header is None and not re.match(r"[-+.,\d]|$", row.cells[0]):
-        return False
-    return (
-        2 * sum(map(is_number, row.cells)) >= max(numeric_columns, 1)
-        if header
-        else any(map(is_number, row.cells))
-    )
+    numbers = sum(map(is_number, row.cells))
+    if header:
+        return 2 * numbers >= max(numeric_columns, 1)
+    # "rate,100" is a setting. Line noise before the first number spoils only that cell.
+    return numbers > 0 if re.match(r"[-+.,\d]|$", row.cells[0]) else numbers >= max(numeric_columns - 1, 2)
 
 
 def _find_header(

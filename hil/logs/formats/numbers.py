@@ -28,13 +28,13 @@ class NumberStyle:
     declared: bool = False
 
     @classmethod
-    def of(cls, cells: Iterable[str], declared: str | None) -> "NumberStyle":
-        """The style that the rig file declares, or else the one that most of `cells` prove."""
+    def of(cls, cells: Iterable[str], declared: str | None, likely: str = ".") -> "NumberStyle":
+        """The style that the rig file declares, or the one that most of `cells` prove, or else `likely`."""
         if declared:
             return cls(declared, declared=True)
         telling = [cell for cell in cells if _PLAIN.fullmatch(cell) and not _EITHER.fullmatch(cell)]
         commas, points = (sum(mark in cell for cell in telling) for mark in ",.")
-        return cls("," if commas > points else ".")
+        return cls(likely if commas == points else "," if commas > points else ".")
 
     def read(self, cell: str) -> float:
         """The value of a stripped cell, NaN if it marks a missing one. Raises ValueError."""

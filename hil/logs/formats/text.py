@@ -14,10 +14,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
+from hil.errors import InputError
 from hil.logs.formats.arrow import as_floats
 from hil.logs.formats.decoding import FALLBACK_ENCODING, decode_line, find_encoding, read_pieces
 from hil.logs.formats.dialect import COMMENT_MARKS, MONITOR_STAMP, Dialect, header_splits
-from hil.logs.formats.layout import HEAD_ROWS, Layout, Row, find_layout
+from hil.logs.formats.layout import HEAD_ROWS, Layout, Row, find_layout, usual_rows
 from hil.logs.formats.numbers import is_number
 from hil.logs.table import Array, Block, Column, Flaw, Table, describe_column, quoted
 from hil.rig.log_section import LogSection
@@ -39,7 +40,12 @@ def open_text(path: Path, start: bytes, options: LogSection, expected: Collectio
     lines = [decode_line(line) for line in raw_lines]
     dialect = Dialect.of(lines, options.delimiter)
     head = [dialect.split(number, line) for number, line in enumerate(lines, start=1)]
-    layout = find_layout(path, "line", head, options, expected, lambda n: header_splits(lines[n - 1]))
+    # Semicolons are what a spreadsheet writes where the comma is the decimal mark.
+    likely = "," if dialect.delimiter == ";" else "."
+    layout = find_layout(path, "line", head, options, expected, lambda n: header_splits(lines[n - 1]), likely)
+    nameless = not (dialect.labels or layout.hint or any(column.name for column in layout.columns))
+    if nameless and dialect.delimiter == "," and not options.decimal:
+        _refuse_split_numbers(path, usual_rows(head))
     if dialect.labels:
         layout = dataclasses.replace(layout, columns=[Column(label) for label in dialect.labels], hint="")
     hint = layout.hint
@@ -51,6 +57,20 @@ def open_text(path: Path, start: bytes, options: LogSection, expected: Collectio
         return _Reader(dialect, layout, wanted).blocks(read_pieces(path, size_bytes, encoding))
 
     return Table(path, layout.columns, blocks, row_word="line", hint=hint)
+
+
+def _refuse_split_numbers(path: Path, rows: Sequence[Row]) -> None:
+    """With no header to count the columns, only a leading zero betrays that 0,05 was cut in two."""
+    if any("." in cell or "," in cell for row in rows for cell in row.cells):
+        return
+    for row in rows:
+        for index, cell in enumerate(row.cells[1:], start=1):
+            if re.fullmatch(r"0\d+", cell):
+                raise InputError(
+                    f"{path}: line {row.number}, column {index + 1}: {quoted(cell)} may be the end of "
+                    f"{quoted(f'{row.cells[index - 1]},{cell}')}. If a comma is both the separator and the "
+                    'decimal mark, save it with semicolons. If not, say so: under [log], decimal = ".".'
+                )
 
 
 class _Reader:
@@ -80,7 +100,7 @@ class _Reader:
                 piece, number = piece.split(b"\n", first_row - number)[-1], first_row
             block = Block.joined(list(self._read(number, piece)))
             # A capture starts and ends wherever the monitor was opened and closed, perhaps within a number.
-            if number == first_row and not self._layout.has_header:
+            if number == first_row and not self._layout.below_header:
                 self._drop_if_cut(block, 0, piece.split(b"\n", NEIGHBOURS)[:NEIGHBOURS])
             if not piece.endswith(b"\n"):
                 self._drop_if_cut(block, -1, piece.rsplit(b"\n", NEIGHBOURS)[: -NEIGHBOURS - 1 : -1])
