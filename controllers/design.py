@@ -79,7 +79,7 @@ class Design(DataOptions):
     region: dict[str, Range] = Field(default_factory=dict)
     """Where the loop is to contract. A name left out is unbounded."""
     beta: Positive | None = None
-    """Distances shrink as exp(-βt/2). None: the fastest that `max_gain` and `recover_from` allow, if given."""
+    """Distances shrink as exp(-βt/2). None: the fastest that `max_gain` and `recover_from` allow."""
     track: dict[str, Finite] = Field(default_factory=dict)
     """Integral action: each state, measured output or expression, with its default reference."""
     operating_point: dict[str, Finite] = Field(default_factory=dict)
@@ -123,7 +123,7 @@ def check_terms(system: System, dictionary: tuple[str, ...], tracked: tuple[str,
         term = _parse("dictionary", text, (*system.states, *system.inputs), system)
         if not term.names:
             raise InputError(
-                f"dictionary: {text!r} is a constant. Remove it and write disturbance = {{ constant = true }}."
+                f"dictionary: {text!r} is a constant. Instead write disturbance = {{ constant = true }}."
             )
         if isinstance(term.tree, str):
             raise InputError(f"dictionary: {text!r} is in the model already. List only nonlinear terms.")

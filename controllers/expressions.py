@@ -86,7 +86,7 @@ class Expression:
         return np.asarray(result, dtype=float)
 
     def python_source(self, slots: Mapping[str, str]) -> str:
-        """Source for numba, which needs `math` and `np`. Each variable is replaced by its entry of `slots`."""
+        """Source for numba, which needs `math` and `np`. Each variable becomes its entry of `slots`."""
         return self.fold(lambda value: f"({value!r})", slots.__getitem__, _python_operation)
 
 

@@ -81,7 +81,7 @@ def keys_for(address: str, keys: str | Path | None = None) -> Path | None:
     local, folder = is_local(address), keys or os.environ.get(KEYS_VARIABLE)
     if not local and not folder:
         raise LinkSetupError(
-            f"{address} reaches beyond this machine, which needs CURVE keys. Make them with `hil keys FOLDER` "
+            f"{address} reaches beyond this machine, which needs CURVE keys. Run `hil keys FOLDER` "
             f"and set {KEYS_VARIABLE}=FOLDER at both ends, or use tcp://127.0.0.1:PORT."
         )
     return Path(folder) if folder and address.startswith("tcp://") else None
@@ -102,7 +102,7 @@ def connect(
         made.connect(_numeric(address))
     except zmq.ZMQError as error:
         made.close()
-        raise LinkSetupError(f"cannot connect to {address}: {zmq.strerror(error.errno)}.") from None
+        raise LinkSetupError(f"cannot connect to {address}: {zmq.strerror(error.errno or 0)}.") from None
     return made
 
 

@@ -149,7 +149,7 @@ class ExperimentLog:
     def __call__(self, rows: Rows | None, events: Sequence[Event]) -> None:
         samples = self._experiment.samples
         if rows is None or samples is None:
-            self._writer.write(rows and rows.columns, events)
+            self._writer.write(rows.columns if rows else None, events)
             return
         driven = np.flatnonzero(rows.columns["mode"] == 1)
         if self._start_s is None:

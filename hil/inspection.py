@@ -29,7 +29,7 @@ class Inspection:
     dead_time_s: float | None
     """From a command to its effect. None where the data were refused."""
     sensor_noise: dict[str, float]
-    """An upper estimate of each sensor's white noise, as a standard deviation, where rows are close enough."""
+    """At most this standard deviation of white noise on each sensor, where rows are close enough."""
     resolution: dict[str, float]
     warnings: tuple[str, ...]
     """A certificate from these logs carries the same ones."""

@@ -202,8 +202,10 @@ def _measure(connection: Connection, duration_s: float) -> LinkFigures:
         asked += 1
         if connection.ask(Describe(index=0), RETRY_S):
             round_trips_s.append(time.perf_counter() - sent_s)
-        # Pausing leaves the line to the samples, and spreads the requests over the period.
-        pause_end_s = time.perf_counter() + min(4 * (time.perf_counter() - sent_s) + 1e-3, RETRY_S)
+        # Pausing leaves the line to the samples. Most pauses are short: a request sent just after a
+        # reply waits for the whole of an adapter's latency timer.
+        pause_s = 1e-4 if asked % 4 else min(12 * (time.perf_counter() - sent_s) + 4e-3, 2 * RETRY_S)
+        pause_end_s = time.perf_counter() + pause_s
         while (left_s := pause_end_s - time.perf_counter()) > 0:
             seqs += [(sample.seq, time.perf_counter()) for sample in connection.receive(left_s)]
     if not round_trips_s:
@@ -225,8 +227,8 @@ def _baud_advice(bits: int, baud: int, rate_hz: float) -> list[str]:
     enough = [choice for choice in BAUDS if choice >= 1.25 * bits * rate_hz]
     cure = f"Set plant.baud and the board to {enough[0]}, or lower rate_hz" if enough else "Lower rate_hz"
     return [
-        f"A sample and its command take {bits} bits, so {baud} baud is too low for {rate_hz:g} Hz: it carries "
-        f"{baud / bits:.0f} Hz. {cure}. Native USB and pseudo-terminals ignore the baud rate."
+        f"A sample and its command take {bits} bits, so {baud} baud is too low for {rate_hz:g} Hz: "
+        f"it carries {baud / bits:.0f} Hz. {cure}. Native USB and pseudo-terminals ignore the baud rate."
     ]
 
 
@@ -242,10 +244,10 @@ def _timing_advice(figures: LinkFigures, serial: bool) -> list[str]:
         )
     if figures.round_trip_p99_us and figures.round_trip_p99_us * figures.rate_hz > 1e6:
         advice.append(
-            f"A round trip can take {figures.round_trip_p99_us / 1e3:.3g} ms, more than a period, so commands "
-            "will act late. Lower rate_hz, or add the delay to plant.dead_time_s."
+            f"A round trip can take {figures.round_trip_p99_us / 1e3:.3g} ms, more than a period, so "
+            "commands will act late. Lower rate_hz, or add the delay to plant.dead_time_s."
         )
-    if serial and figures.round_trip_p50_us and 12e3 < figures.round_trip_p50_us < 20e3:
+    if serial and figures.round_trip_p50_us and 10e3 < figures.round_trip_p50_us < 24e3:
         advice.append(
             "The usual round trip is close to 16 ms, the default latency timer of a USB adapter. Set it to "
             "1 ms (on Windows: Device Manager, Port Settings, Advanced)."

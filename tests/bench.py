@@ -1,4 +1,4 @@
-"""What the tests of links and of the daemon share: a small rig, processes to listen to, and a way to tick a link by hand."""
+"""For tests of links and the daemon: a small rig, processes to listen to, and a link ticked by hand."""
 
 import ctypes
 import json

@@ -31,6 +31,7 @@ __all__ = [
 ]
 
 References = Mapping[str, float] | None
+SEARCH_LIMIT = "the extent of the search"
 
 
 @dataclass(frozen=True)
@@ -118,7 +119,7 @@ class ClosedLoop:
 
 
 def equilibrium(controller: Controller, references: References = None) -> Equilibrium | None:
-    """The fitted closed loop's equilibrium at these references (by default the file's), or None if not found."""
+    """The fitted closed loop's equilibrium at these references (or the file's), if one is found."""
     loop, whitening = ClosedLoop(controller, references), _whitening(controller.P)
     start = np.zeros(len(controller.P))
     start[: len(controller.variables)] = resting_values(controller, controller.variables)
@@ -140,7 +141,7 @@ def equilibrium(controller: Controller, references: References = None) -> Equili
 
 
 def equilibrium_warnings(controller: Controller, references: References = None) -> tuple[str, ...]:
-    """A sentence for each way in which these references put the equilibrium beyond the region or the limits."""
+    """A sentence for each bound of the region or the limits that the equilibrium lies beyond."""
     rest = equilibrium(controller, references)
     cure = "Choose another reference" if controller.track else "Set operating_point or track under [design]"
     if rest is None:
@@ -195,7 +196,7 @@ def attraction_estimate(controller: Controller, references: References = None) -
     steps = rays @ np.linalg.inv(whitening).T
     count = len(controller.variables)
     typical = np.min(typical_sizes(controller, controller.variables) / np.sqrt(np.diag(controller.P)[:count]))
-    reached, limited_by = 0.0, "the extent of the search"
+    reached, limited_by = 0.0, SEARCH_LIMIT
     for radius in typical * np.geomspace(1e-3, 1e3, 400):
         with np.errstate(all="ignore"):
             growth = np.sum(rays * (loop.field(rest.point + radius * steps) @ whitening.T), axis=1)
@@ -259,7 +260,7 @@ def _room(value: float, bounds: tuple[float, float]) -> float:
 
 
 def _unclipped_radius(controller: Controller, centre: Array, row: int, room: float, most: float) -> float:
-    """The largest radius, up to `most`, within which one input provably stays within `room` of its rest value."""
+    """The largest radius, up to `most`, in which one input provably moves no more than `room`."""
     law, size, variables = controller.law_spec(), len(centre), controller.variables
     terms = [law.parse(text) for text in controller.dictionary]
     K1, K2 = controller.K[row, :size], controller.K[row, size:]

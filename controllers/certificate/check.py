@@ -94,7 +94,7 @@ def _check_margins(controller: Controller) -> None:
         or claimed.beta > found.beta * _MARGIN_TOLERANCE
     ):
         raise NoCertificate(
-            f"the certificate overstates the sampled loop, which needs {found.lowest_rate_hz:.3g} Hz, tolerates "
-            f"{1e3 * found.delay_margin_s:.3g} ms more dead time and has β = {found.beta:.3g}. "
+            f"the certificate overstates the sampled loop, which needs {found.lowest_rate_hz:.3g} Hz, "
+            f"tolerates {1e3 * found.delay_margin_s:.3g} ms more dead time and has β = {found.beta:.3g}. "
             "Run `hil synth` again."
         )

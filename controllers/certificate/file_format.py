@@ -183,14 +183,14 @@ def decode(document: Any) -> Controller:
 
 
 def _controller(file: _Document) -> Controller:
-    rig = dict(file.rig) | {"limits": _ranges("limits", file.rig.limits)}
+    rig: dict[str, Any] = dict(file.rig) | {"limits": _ranges("limits", file.rig.limits)}
     system = System(states=file.states, inputs=file.inputs, **rig)
     track = dict(file.track)
     check_terms(system, file.dictionary, tuple(track))
     check_classes(system, file.dictionary, file.proof.nonlinearity, file.proof.remainder)
     rows = len(system.states) + len(system.outputs)
     columns = len(system.states) + len(system.inputs) + len(file.dictionary)
-    plant = dict(file.plant) | {
+    plant: dict[str, Any] = dict(file.plant) | {
         "theta": _array("plant.theta", file.plant.theta, rows, columns),
         "S": _array("plant.S", file.plant.S, rows, rows),
         "F": _array("plant.F", file.plant.F, len(file.plant.F), columns),

@@ -1,7 +1,7 @@
 """The loop as it really runs: inputs held, dead time, velocities from a filter.
 
 Nothing here is a proof. The loop is linearised at a finite set of points (extreme slopes of the nonlinear
-terms, on plants at the edge of the set that fits the data), and each is discretised and checked for stability.
+terms, on plants at the edge of the set that fits the data), and each is discretised and must be stable.
 """
 
 import math
@@ -101,7 +101,7 @@ class SampledLoop:
         return Margins(lowest_rate_hz=1 / (period_s + slower), delay_margin_s=later, beta=beta)
 
     def refusal(self, rate_hz: float, dead_time_s: float, link_lag_s: float) -> str:
-        """Why the loop cannot run at `rate_hz`, and the rate at which it could. `link_lag_s` shrinks with it."""
+        """Why the loop cannot run at `rate_hz`, and at which rate it could. The link's lag scales too."""
         conditions = [f"{1e3 * dead_time_s:.3g} ms of dead time"] if dead_time_s else []
         if self.estimated:
             conditions.append(
@@ -126,7 +126,7 @@ class SampledLoop:
         return f"{message} They need at least {math.ceil(high / step) * step:g} Hz."
 
     def _last_stable(self, timing: Callable[[float], tuple[float, float]]) -> float:
-        """The extra seconds up to which `timing(extra)`, a period and a dead time, keeps every point stable."""
+        """The extra seconds up to which `timing(extra)`, a period and a dead time, is stable."""
 
         def unstable(loop: SampledLoop, extra_s: float) -> NDArray[np.bool_]:
             return ~(loop._betas(*timing(extra_s), MAX_DELAY_TICKS_IN_SEARCH) > 0)
@@ -171,7 +171,7 @@ class SampledLoop:
             return -2 * np.log(radius.clip(min=1e-300)) / period_s
 
     def _transitions(self, period_s: float, dead_time_s: float) -> Array:
-        """One tick of `controllers.law.spec.Law`, unclipped, on [x; integrators; filters; earlier commands]."""
+        """One tick of `Law`, unclipped, on [x; integrators; filters; earlier commands]."""
         controller = self.controller
         states, n, m = controller.states, len(controller.states), len(controller.inputs)
         tracked = len(controller.track)

@@ -71,7 +71,7 @@ def _guarantee(controller: Controller) -> str:
     if plant.guarantee == "exact":
         return f"exact. It holds for the one plant that fits the {plant.samples:,} noise-free samples."
     if plant.guarantee == "worst-case":
-        return f"worst-case. It holds for every plant that fits the {plant.samples:,} samples within the noise bound."
+        return f"worst-case. It holds for every plant within the noise bound of {plant.samples:,} samples."
     level = f"{100 * plant.confidence:g}% " if plant.confidence else ""
     return (
         f"statistical. It holds for every plant in a {level}confidence set from {plant.samples:,} samples. "
@@ -101,19 +101,21 @@ def _consequences(controller: Controller) -> list[tuple[str, str]]:
     if safe is not None and safe.level == math.inf:
         return [*paragraphs, ("Safe set", "It converges from every state."), _transients(controller)]
     if safe is not None:
-        text = f"The invariant ellipsoid about it reaches {_extent(controller, safe)}, bounded by {safe.limited_by}."
+        text = f"An invariant ellipsoid reaches {_extent(controller, safe)}, bounded by {safe.limited_by}."
         paragraphs.append(("Safe set", f"{text} From inside, the loop converges with no input clipped."))
     estimate = analysis.attraction_estimate(controller)
     if estimate is not None and estimate.level > (safe.level if safe else 0.0):
-        text = f"Not proved, and with no clipping: attraction reaches {_extent(controller, estimate)}"
-        paragraphs.append(("Estimate", f"{text}, bounded by {estimate.limited_by}."))
+        reach = f"reaches {_extent(controller, estimate)}"
+        if estimate.limited_by == analysis.SEARCH_LIMIT:
+            reach = "has no edge within 1,000 typical sizes"
+        paragraphs.append(("Estimate", f"Not proved: on the fitted plant, unclipped, attraction {reach}."))
     return paragraphs if controller.local else [*paragraphs, _transients(controller)]
 
 
 def _transients(controller: Controller) -> tuple[str, str]:
     return "Transients", (
-        f"A distance grows at most {analysis.overshoot(controller):.3g}-fold before it shrinks. A disturbance "
-        f"of size 1 on ẋ moves the state by at most {analysis.disturbance_gain(controller):.3g}."
+        f"A distance grows at most {analysis.overshoot(controller):.3g}-fold before it shrinks. "
+        f"A disturbance of size 1 on ẋ moves the state by at most {analysis.disturbance_gain(controller):.3g}."
     )
 
 

@@ -48,7 +48,8 @@ def read_blocks(
     tally = Counter() if tally is None else tally
     angles = [_Unwrapper(name) for name in system.angles if name in columns]
     restarts, rows_read = 0, 0
-    start_s = last_s = last_segment = None
+    start_s: float | None = None
+    last_s = last_segment = 0.0
     for chunk in _regrouped(recording, [*columns, *({"t", "segment"} & set(recording.columns))]):
         count = len(chunk[columns[0]])
         t = chunk.pop("t") if "t" in chunk else (rows_read + np.arange(count)) / system.rate_hz

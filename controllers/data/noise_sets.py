@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from controllers.data import imperfections
 from controllers.data.blocks import Array
@@ -88,7 +89,7 @@ def noise_set(
         allowed, right = _sum_of(parts, regression)
         guarantee, left = "worst-case", _less_residual(allowed, regression, model, options)
     factor = np.linalg.cholesky(right).T @ regression.whitener.T
-    own_factor = np.linalg.qr(factor[:, : len(model.names)], mode="r")
+    own_factor = np.asarray(np.linalg.qr(factor[:, : len(model.names)], mode="r"))
     return NoiseSet(left, own_factor, guarantee, tuple(assumptions), numerical)
 
 
@@ -128,7 +129,9 @@ def _is_exact(regression: Regression, model: Model, options: DataOptions) -> boo
     return True
 
 
-def _not_exact(regression: Regression, failed: Array, model: Model, options: DataOptions) -> NoCertificate:
+def _not_exact(
+    regression: Regression, failed: NDArray[np.bool_], model: Model, options: DataOptions
+) -> NoCertificate:
     levels = regression.residual_norms / np.sqrt(max(regression.spare, 1))
     misses = [f"{model.label(model.targets[i])} by {levels[i]:.2g}" for i in np.flatnonzero(failed)]
     causes = "noise or a term missing from the dictionary"

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import solve_triangular
 
 from controllers.data.blocks import Array
@@ -74,7 +75,7 @@ class Regression:
         return np.where(norms > 0, norms, 1.0)
 
     @property
-    def exact_rows(self) -> Array:
+    def exact_rows(self) -> NDArray[np.bool_]:
         return self.residual_norms <= ROUNDING * self.magnitudes
 
     def project(self, table: Table) -> tuple[Array, Array]:
@@ -92,7 +93,8 @@ def regress(tables: Iterable[Table]) -> Regression | None:
     """One pass over `tables`, in which each experiment's are adjacent. None if there are none."""
     triangle: Array | None = None
     squares: Array | float = 0.0
-    on_shapes, shapes_rank = {}, 0
+    on_shapes: dict[tuple[int, int], tuple[int, Array]] = {}
+    shapes_rank = 0
     for experiment, group in itertools.groupby(tables, lambda table: table.experiment):
         own, count = None, 0
         for table in group:
@@ -101,7 +103,7 @@ def regress(tables: Iterable[Table]) -> Regression | None:
         assert own is not None
         shapes, data = np.hsplit(own, [table.shapes.shape[1]])
         coefficients, _, rank, _ = np.linalg.lstsq(shapes, data, rcond=1e-12)
-        on_shapes[experiment] = count, coefficients
+        on_shapes[experiment] = count, coefficients.astype(float)
         shapes_rank += int(rank)
         squares = squares + np.sum(data**2, axis=0)
         triangle = _absorb(triangle, data - shapes @ coefficients)
@@ -115,4 +117,4 @@ def _absorb(triangle: Array | None, rows: Array) -> Array:
     """The square R factor of `triangle` stacked on `rows`."""
     if triangle is None:
         triangle = np.zeros((rows.shape[1], rows.shape[1]))
-    return np.linalg.qr(np.vstack([rows, triangle]), mode="r")
+    return np.asarray(np.linalg.qr(np.vstack([rows, triangle]), mode="r"))

@@ -56,7 +56,8 @@ class Richness:
         weak = [term.name for term in terms if (term.uncertainty or 0.0) > UNDETERMINED]
         problem = (
             f"The effect of {listing(weak)} is lost in the noise. Record for longer, with a larger "
-            "amplitude or a band that covers the plant's own frequencies, or drop a term that is not needed."
+            "amplitude or a band that covers the plant's own frequencies, or drop a term that is not needed. "
+            "`hil synth` may still succeed, with more gain than better data would need."
         )
         return cls(problem if weak else None, study.survey.samples, terms, fit)
 

@@ -89,8 +89,8 @@ class Rows:
         """Raises InputError if a term is not finite on the data."""
         values = self.signals()
         regressors = self.average(self.regressors(values))
-        for name, finite in zip(self.model.names, np.isfinite(regressors).all(axis=0), strict=False):
-            if not finite:
+        for name, column in zip(self.model.names, regressors.T, strict=False):
+            if not np.isfinite(column).all():
                 raise InputError(
                     f"dictionary: {name} is not a finite number on some rows of the logs. "
                     "Check its domain against the ranges that the states cover."

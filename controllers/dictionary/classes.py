@@ -53,9 +53,9 @@ def bound_dictionary(
         contains = lambda jacobian: _satisfies(claimed, jacobian)  # noqa: E731
 
     # Both kinds of set are convex, so they hold the box of slopes if they hold its corners.
-    if slopes is not None and 2 ** _count(slopes) <= MAX_CORNERS:
-        if all(map(contains, jacobian_set.corners(slopes, size, MAX_CORNERS))):
-            return claimed
+    few = slopes is not None and 2 ** _count(slopes) <= MAX_CORNERS
+    if few and all(map(contains, jacobian_set.corners(slopes or [], size, MAX_CORNERS))):
+        return claimed
     points = sample_box([region.get(name, UNBOUNDED) for name in variables], 1000)
     for point, jacobian in zip(points, jacobians_at(terms, variables, points), strict=True):
         if not (np.all(np.isfinite(jacobian)) and contains(jacobian)):

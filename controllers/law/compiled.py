@@ -159,7 +159,8 @@ def _control_lines(law: Law, at: Layout) -> Iterator[str]:
         yield f"raw{i} = m[{at.held + i}] + dt * ({total})" if law.dynamic else f"raw{i} = {total}"
     for j in tracked:
         yield f"error{j} = m[{at.tracked + j}] - m[{at.reference + j}]"
-    yield f"if not math.isfinite({' + '.join([*(f'raw{i}' for i in inputs), *(f'error{j}' for j in tracked)])}):"
+    results = [*(f"raw{i}" for i in inputs), *(f"error{j}" for j in tracked)]
+    yield f"if not math.isfinite({' + '.join(results)}):"
     yield "    return 1"
 
     for i in inputs:

@@ -38,7 +38,7 @@ def choose_gains(problem: Problem, design: Design) -> tuple[Trial, tuple[str, ..
         slower = _fastest_usable(problem, design, beta, precision=1.1)
         advice = f"beta = {slower[0]:g} would work as the rig is." if slower else "No smaller β cures that."
         raise NoCertificate(f"at β = {beta:g}, {objection} {advice}")
-    chosen = f"β = {beta:g} was chosen from the rate, the limits and the data. Set beta under [design] to change it."
+    chosen = f"β = {beta:g} was chosen from the rate, the limits and the data. design.beta sets another."
     return trial, () if design.beta else (chosen,)
 
 

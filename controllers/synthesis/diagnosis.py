@@ -57,7 +57,7 @@ def explain(problem: Problem, requested_beta: float | None) -> str:
 
 
 def _stuck_mode(problem: Problem, beta: float) -> tuple[str, bool]:
-    """A slow mode that the inputs cannot move, by the Hautus test, and whether noise leaves no doubt of it."""
+    """A slow mode that the inputs cannot move, by the Hautus test, and whether that is beyond doubt."""
     extended, draft = problem.extended, problem.draft
     A, B = problem.scaled_pair(beta)
     states, inputs = problem.sizes(beta)
@@ -89,7 +89,7 @@ def _describe_mode(draft: Controller, names: list[str], pole: complex) -> str:
     if outputs:
         return (
             f"the plant cannot regulate {', '.join(outputs)}: at rest, the inputs do not set "
-            f"{'these outputs independently' if len(outputs) > 1 else 'this output'} everywhere in the region. "
+            f"{'these outputs independently' if len(outputs) > 1 else 'this output'} all over the region. "
             "Track fewer or other outputs (a position rather than its velocity), or narrow the region."
         )
     limit = f"Ask for a β below {-2 * pole.real:.3g}, or add" if pole.real < -1e-9 else "Add"
@@ -131,7 +131,7 @@ def _smaller_region(problem: Problem, beta: float) -> str | None:
 
 
 def _shrunk(draft: Controller, factor: float) -> Controller:
-    """With the region scaled about its middle in each nonlinear variable. An open one starts from the data's."""
+    """With the region scaled about its middle in each nonlinear variable. If open, it is the data's."""
     law, region = draft.law_spec(), dict(draft.region)
     texts = (*draft.dictionary, *(text for text in draft.track if text not in draft.variables))
     for name in draft.variables:
@@ -159,7 +159,8 @@ def _less_noise(problem: Problem, beta: float) -> str | None:
     longer = (
         f", or record about {1 / found[0] ** 2:.2g} times as long" if draft.guarantee == "statistical" else ""
     )
-    return f"noise at {100 * found[0]:.3g}% of its level: excite the plant {1 / found[0]:.2g} times as hard{longer}."
+    harder = f"excite the plant {1 / found[0]:.2g} times as hard"
+    return f"noise at {100 * found[0]:.3g}% of its level: {harder}{longer}."
 
 
 def _smaller_remainder(problem: Problem, beta: float) -> str | None:
@@ -182,4 +183,4 @@ def _derived_class(problem: Problem, beta: float) -> str | None:
     if draft.nonlinearity.kind == "derived":
         return None
     solved = _solves(problem, dataclasses.replace(draft, nonlinearity=Nonlinearity()), beta)
-    return solved and "no `nonlinearity` key, so that the bound is derived from the dictionary."
+    return "no `nonlinearity` key, so that the bound is derived from the dictionary." if solved else None

@@ -80,6 +80,6 @@ def missed_point(controller: Controller, wanted: Mapping[str, float]) -> tuple[s
     if not missed:
         return ()
     return (
-        f"The operating point is not an equilibrium of the fitted plant: the loop rests at {', '.join(missed)}. "
+        f"The fitted plant cannot rest at the operating point: the loop rests at {', '.join(missed)}. "
         "Name fewer values in operating_point, and the rest will follow.",
     )

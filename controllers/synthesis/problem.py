@@ -41,7 +41,7 @@ class Problem:
         return np.hstack([by_state + by_signal @ self.signals.centre, by_input, by_signal])
 
     def sizes(self, beta: float) -> tuple[Array, Array]:
-        """Typical sizes of z and v. They follow the user's units, so the least gain does not depend on those."""
+        """Typical sizes of z and v. They follow the user's units, so the least gain ignores those."""
         draft, settling_s = self.draft, 2 / beta
         variables, inputs = typical_sizes(draft, draft.variables), typical_sizes(draft, draft.inputs)
         inputs = inputs / settling_s if draft.dynamic else inputs

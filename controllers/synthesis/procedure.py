@@ -142,7 +142,7 @@ def _cancelling_gains(draft: Controller) -> tuple[Array, bool]:
 def _annotated(problem: Problem, design: Design, trial: timing.Trial, notes: tuple[str, ...]) -> Controller:
     """The chosen gains with their margins, and with all that the user should be told."""
     controller, plant = trial.controller, trial.controller.plant
-    assumptions = (*plant.assumptions, *problem.signals.assumptions)
+    assumptions = (*_extrapolation(controller), *plant.assumptions, *problem.signals.assumptions)
     warnings = (*plant.warnings, *equilibrium_warnings(controller), *_timing_warnings(trial))
     if controller.local:
         assumptions += ("The operating point is an equilibrium of the plant.",)
@@ -167,10 +167,24 @@ def _annotated(problem: Problem, design: Design, trial: timing.Trial, notes: tup
     )
 
 
+def _extrapolation(controller: Controller) -> Iterator[str]:
+    """What no data can show: that the model goes on holding where there are none."""
+    if controller.local:
+        return
+    covered = controller.plant.covered
+    seen = ", ".join(
+        f"{x} in [{covered[x][0]:.3g}, {covered[x][1]:.3g}]" for x in controller.states if x in covered
+    )
+    yield (
+        f"{'Up to the remainder, the' if controller.remainder else 'The'} states, inputs and dictionary span "
+        f"the plant all over the region. The logs cover {seen}."
+    )
+
+
 def _timing_warnings(trial: timing.Trial) -> Iterator[str]:
     if trial.kept < timing.ENOUGH_OF_BETA:
         yield (
-            f"Sampling and lag leave only {100 * trial.kept:.0f}% of the requested β at the worst point checked. "
+            f"Sampling and lag leave only {100 * trial.kept:.0f}% of β at the worst point checked. "
             "Raise rate_hz or ask for a smaller β."
         )
     if not trial.kept_when_late > 0:

@@ -1,6 +1,6 @@
 """The one semidefinite program: the least gain under `controllers.certificate.inequality`.
 
-That inequality is linear in P, Y = (K1 + K2 C) P, Y2 = K2 Λ, λ and μ. No size here depends on the data's length.
+That inequality is linear in P, Y = (K1 + K2 C) P, Y2 = K2 Λ, λ and μ. Its size is the same for any log.
 """
 
 import dataclasses
@@ -88,18 +88,18 @@ class _Program:
         self.theta = self.inverse @ problem.centred(extended.theta) @ units / self.speed
 
         spread, leverage = self.inverse @ extended.spread, problem.centred(extended.leverage) @ units
-        spread_norm, leverage_norm = np.linalg.norm(spread, 2), np.linalg.norm(leverage, 2)
+        spread_norm, leverage_norm = float(np.linalg.norm(spread, 2)), float(np.linalg.norm(leverage, 2))
         self.noisy = spread_norm * leverage_norm > NEGLIGIBLE * beta
         self.mu_unit = max(leverage_norm, 1e-100) / max(spread_norm, 1e-100)
         self.spread = spread * math.sqrt(self.mu_unit / self.speed)
-        self.leverage = np.linalg.qr(leverage, mode="r") / math.sqrt(self.mu_unit * self.speed)
+        self.leverage = np.asarray(np.linalg.qr(leverage, mode="r")) / math.sqrt(self.mu_unit * self.speed)
 
         self.P = cp.Variable((extended.size, extended.size), symmetric=True)
         self.Y = cp.Variable((extended.inputs, extended.size))
         self.mu = cp.Variable()
         self.has_signals = bool(signals.multipliers)
         if self.has_signals:
-            self.multipliers = cp.Variable(signals.multipliers)
+            self.multipliers: Any = cp.Variable(signals.multipliers)
             self.shared = (signals.share * self.lambda_unit / self.shared_unit[:, None]) @ self.multipliers
             self.Lambda = cp.diag(self.shared)
             self.Y2 = self._dictionary_gains()

@@ -13,7 +13,7 @@ from controllers.synthesis.problem import Problem
 from controllers.synthesis.program import certified_gains
 from controllers.synthesis.search import round_down
 
-# The search ends once the sampled loop keeps this much of β with a tick, and a fifth of the dead time, to spare.
+# Enough: the sampled loop keeps this much of β with a tick, and a fifth of the dead time, to spare.
 ENOUGH_OF_BETA = 0.5
 # The step in an input that one encoder count causes, as a fraction of half its range: aimed at, and borne.
 QUIET_CHATTER, MOST_CHATTER = 0.1, 0.5

@@ -19,8 +19,8 @@ def describe_state(state: int, culprit: int, info: PlantInfo) -> str:
         "brown a board out.",
         State.TRIP_WATCHDOG: "the plant's watchdog tripped, since commands stopped or came too late, and it "
         "put out its safe input. Run `hil doctor`, or raise plant.watchdog_s.",
-        State.TRIP_LIMIT: f"{name} left the limits {limits}, so the plant tripped to its safe input. Use less "
-        "excitation or a nearer reference.",
+        State.TRIP_LIMIT: f"{name} left the limits {limits}, so the plant tripped to its safe input. "
+        "Use less excitation or a nearer reference.",
         State.TRIP_MEASUREMENT: f"{name} was not finite (NaN or infinite), so the plant tripped to its safe "
         "input. Check that sensor.",
         State.TRIP_INPUT: "an input was not finite, so the plant tripped to its safe input. Check the "

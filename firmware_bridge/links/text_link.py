@@ -142,7 +142,7 @@ class TextLink(Link):
                 )
 
     def _check_rate(self) -> None:
-        """The gains were checked at the rig file's rate, and nothing else would tell if the sketch differs."""
+        """The gains were checked at the rig file's rate, and nothing else would show another."""
         self._command(self._info.safe_input)
         start_s = last_s = time.perf_counter()
         count = 0

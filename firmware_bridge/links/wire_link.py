@@ -105,8 +105,8 @@ class WireLink(Link):
         if late <= _LATE_SHARE * samples + 3:
             return []
         return [
-            f"{late / samples:.0%} of the commands reached the plant after its next tick, so the loop had more "
-            "than the one tick of delay that was checked. Run `hil doctor`; lower rate_hz, or add the delay "
+            f"{late / samples:.0%} of the commands reached the plant after its next tick, so the loop had "
+            "more than the one tick of delay that was checked. Run `hil doctor`; lower rate_hz, or add the delay "
             "to plant.dead_time_s."
         ]
 

@@ -62,7 +62,9 @@ class Endpoint:
     def handle(self, message: Message) -> Message | None:
         """Act on a message from the host, and return the answer if it has one."""
         if isinstance(message, Command | KeepAlive):
-            return self._lock_step(message) if self.info.lock_step else self._command(message)
+            if self.info.lock_step:
+                return self._lock_step(message)
+            self._command(message)
         if isinstance(message, Hello):
             return self._hello(message)
         if isinstance(message, Describe) and message.index < len(self.info.channels + self.info.inputs):

@@ -57,7 +57,7 @@ def serve(
     `step(u)` holds the inputs `u` for 1 / `rate_hz` seconds and returns the measurements named by
     `states`. `reset()` starts afresh for each host and returns the first measurements. `address` is
     tcp://HOST:PORT, ipc://PATH, "pty", or a path for a pseudo-terminal. With `lock_step` the plant waits for
-    each command instead of following the wall clock. The safe input is zero unless `safe_input` says otherwise.
+    each command instead of following the wall clock. `safe_input` is zero by default.
     """
     limits, safe_input, names = dict(limits or {}), safe_input or {}, [*states, *inputs]
     if isinstance(states, str) or isinstance(inputs, str) or len(set(names)) < len(names):

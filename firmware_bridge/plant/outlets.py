@@ -59,13 +59,13 @@ class ZmqOutlet:
             raise
         self._socket.router_mandatory = True  # so that sending to a host that has gone says so
         self.address = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
-        self._fd = self._socket.getsockopt(zmq.FD)
+        self._fd = cast(int, self._socket.getsockopt(zmq.FD))
         self._host: bytes | None = None
         self._heard_s = 0.0
 
     def receive(self, timeout_s: float) -> list[bytes]:
         payloads: list[bytes] = []
-        # ZeroMQ's own poll waits in whole milliseconds. Its descriptor only says that EVENTS may have changed.
+        # ZeroMQ's poll waits in whole milliseconds. Its descriptor only says that EVENTS may have changed.
         if not self._readable() and not select.select([self._fd], [], [], timeout_s)[0]:
             return payloads
         for _ in range(_BATCH):

@@ -102,7 +102,7 @@ def run_daemon(
         stack.callback(server.close)
         session.begin()
         where = socket.getsockopt_string(zmq.LAST_ENDPOINT)
-        ready(DaemonInfo(where, link, log.folder, publisher and publisher.address, tuple(warnings)))
+        ready(DaemonInfo(where, link, log.folder, publisher.address if publisher else None, tuple(warnings)))
         server.serve()
     if session.ending and session.ending.kind == "fault" and session.ending.error:
         raise session.ending.error

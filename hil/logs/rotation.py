@@ -54,7 +54,7 @@ class RotatingLog:
             self._program = rows.program.number
         self._early = [] if writer else events  # until the first row, the columns are not known
         if writer:
-            writer.write(rows and rows.columns, events)
+            writer.write(rows.columns if rows else None, events)
 
     def close(self) -> None:
         if self._writer:

@@ -90,7 +90,7 @@ def stopping_on_signals(stop: Callable[[str], None]) -> Iterator[None]:
 
 def every_row(writer: LogWriter) -> Sink:
     """A sink that writes all that it gets."""
-    return lambda rows, events: writer.write(rows and rows.columns, events)
+    return lambda rows, events: writer.write(rows.columns if rows else None, events)
 
 
 def run_to_end(

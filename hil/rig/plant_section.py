@@ -52,7 +52,7 @@ class PlantSection(Section):
         for name in self.states + self.outputs:
             if name not in channels and name not in self.derivative_of:
                 raise InputError(
-                    f"{key}: {name!r} is missing. Only a velocity named in plant.derivative_of may be left out."
+                    f"{key}: {name!r} is missing. Only a velocity in plant.derivative_of may be left out."
                 )
 
     def _check_derivatives(self) -> None:

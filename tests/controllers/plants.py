@@ -1,13 +1,14 @@
-"""The paper's plants, and sets of plants made from their equations by plain least squares."""
+"""True plants, their samples as recordings, and the way from those to a controller."""
 
 import numpy as np
-from numpy import cos
+from numpy import cos, sin
 
-from controllers.data.plant_set import PlantSet
+from controllers.data.fit import fit_plant
+from controllers.data.recording import Recording
 from controllers.design import Design
-from controllers.expressions import parse
 from controllers.synthesis import synthesize
 from controllers.system import System
+from tests import judge
 
 ARM = System(("x1", "x2", "x3", "x4"), ("u",), rate_hz=1000.0)
 PLANE = System(("x1", "x2"), ("u",), rate_hz=1000.0)
@@ -26,48 +27,36 @@ def reactor(x, u):
 
 
 def pendulum(x, u):
-    return [x[1], 10 * np.sin(x[0]) - 0.5 * x[1] + 4 * u[0]]
+    return [x[1], 10 * sin(x[0]) - 0.5 * x[1] + 4 * u[0]]
 
 
-def sample(
-    system, dynamics, dictionary=(), *, count=40, noise=0.0, outputs=None, size=1.0, centre=0.0, seed=0
-):
-    """Regressors [x; u; Q] and targets [ẋ; y] at random points, with |noise| bounded at each."""
+def samples(system, dynamics, *, count=40, noise=0.0, load=None, outputs=None, size=1.0, centre=0.0, seed=0):
+    """Columns at random points, 0.1 s apart, with ẋ off by exactly `noise` in length and by `load(t)`."""
     generator = np.random.default_rng(seed)
-    names, n = (*system.states, *system.inputs), len(system.states)
+    names, n, t = (*system.states, *system.inputs), len(system.states), 0.1 * np.arange(count)
     points = (centre + size * generator.uniform(-1, 1, (count, len(names)))).T
-    values = dict(zip(names, points, strict=True))
-    regressors = np.array([*points, *(parse(text, names).evaluate(values) for text in dictionary)])
-    measured = outputs(points[:n], points[n:]).values() if outputs else ()
-    targets = np.array([*dynamics(points[:n], points[n:]), *measured])
-    errors = generator.normal(size=targets.shape)
-    return regressors, targets + noise * errors / np.linalg.norm(errors, axis=0)
+    errors = generator.normal(size=(n, count))
+    slopes = np.array(dynamics(points[:n], points[n:])) + noise * errors / np.linalg.norm(errors, axis=0)
+    slopes = slopes + (load(t) if load else 0.0)
+    columns = {"t": t, **dict(zip(names, points, strict=True))}
+    columns |= {f"{name}_dot": slope for name, slope in zip(system.states, slopes, strict=True)}
+    return columns | (outputs(points[:n], points[n:]) if outputs else {})
 
 
-def plant_set(system, dynamics, dictionary=(), *, noise=0.0, **sampling):
-    """The exact or worst-case set for `sample`."""
-    regressors, targets = sample(system, dynamics, dictionary, noise=noise, **sampling)
-    unit, count = np.linalg.norm(regressors, axis=1), regressors.shape[1]
-    basis, triangle = np.linalg.qr(regressors.T / unit)
-    F = np.linalg.inv(triangle).T / unit
-    theta = targets @ basis @ F
-    residual = targets - theta @ regressors
-    S = noise**2 * count * np.eye(len(targets)) - residual @ residual.T
-    names = (*system.states, *system.inputs)
-    return PlantSet(
-        theta=theta,
-        S=S if noise else np.zeros_like(S),
-        F=F,
-        bias=np.zeros(len(targets)),
-        guarantee="worst-case" if noise else "exact",
-        confidence=None,
-        samples=count,
-        spread=dict(zip((*names, *dictionary), regressors.std(axis=1).tolist(), strict=True)),
-        covered={name: (row.min(), row.max()) for name, row in zip(names, regressors, strict=False)},
-    )
-
-
-def design_for(system, dynamics, sampling=None, **keys):
-    """The controller that these [design] keys give on data from `dynamics`."""
+def fit(system, logs, **keys):
     design = Design(**keys)
-    return synthesize(plant_set(system, dynamics, design.dictionary, **(sampling or {})), system, design)
+    return fit_plant([Recording.from_arrays(log) for log in logs], system, design.dictionary, design)
+
+
+def design_from(system, logs, **keys):
+    """The controller that these [design] keys give on these logs."""
+    return synthesize(fit(system, logs, **keys), system, Design(**keys))
+
+
+def true_design(system, dynamics, sampling=None, **keys):
+    """The controller from samples of `dynamics`, once the judge has found its claim true."""
+    sampling = sampling or {}
+    controller = design_from(system, [samples(system, dynamics, **sampling)], **keys)
+    assert judge.is_true(controller.to_json(), dynamics, sampling.get("outputs"))
+    assert controller.beta >= keys.get("beta", 0)
+    return controller

@@ -64,7 +64,7 @@ def portable_carrier(port: Port) -> Carrier:
 
 
 class CarriedPort:
-    """A port that is used through its carrier from Python too, so that no frame is split between two readers."""
+    """A port that is used through its carrier from Python too, so that two readers never split a frame."""
 
     def __init__(self, port: Port, carrier: Carrier) -> None:
         self.address, self.open, self.close = port.address, port.open, port.close

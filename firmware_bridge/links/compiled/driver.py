@@ -71,7 +71,7 @@ def _take(link: Any, length: int, now_s: float) -> None:
     link.tick += ticks
     link.elapsed_us += step_us
 
-    # The least gap between the two clocks is that of a sample that came at once. It creeps up to follow drift.
+    # The least gap between the two clocks is that of a sample that came at once. It creeps up with drift.
     gap_s = now_s - 1e-6 * link.elapsed_us
     link.offset_s = min(gap_s, link.offset_s + _DRIFT * 1e-6 * step_us) if link.timed else gap_s
     link.numbered = link.timed = link.fresh = 1

@@ -31,7 +31,7 @@ _write = types.ExternalFunction("write", types.intp(types.int32, types.uintp, ty
 
 @compiled
 def _crc16(data: Any, length: int) -> int:
-    crc = 0xFFFF
+    crc: Any = 0xFFFF
     for i in range(length):
         top = (crc >> 8) ^ np.int64(data[i])
         top ^= top >> 4
@@ -44,7 +44,8 @@ def _unwrap(frame: Any, end: int) -> int:
     """Undo COBS in place. Returns the payload's length, or 0 if the frame is damaged."""
     if end >= MAX_FRAME_BYTES:
         return 0
-    at = length = 0
+    at: Any = 0
+    length = 0
     while at < end:
         code = np.int64(frame[at])
         if at + code > end:
