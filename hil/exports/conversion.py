@@ -46,7 +46,7 @@ def export(
     """
     path = Path(output)
     refuse_existing(path, overwrite)
-    if not isinstance(source, Controller) and path.exists() and path.samefile(source):
+    if not isinstance(source, Controller) and path.resolve() == Path(source).resolve():
         raise InputError(f"{path} is the file to be exported. Choose another name for the output.")
     if isinstance(source, Controller) or is_controller_file(Path(source)):
         return _export_gains(source, path)

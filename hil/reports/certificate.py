@@ -97,7 +97,7 @@ def _convergence_plot(controller: Controller, motions: Motions) -> Figure:
     }
     drawing.logarithmic(distance, "y", (SHRINKAGE / 10, 2))
     distance.set(xlabel="time (s)", title="distance, as a share of the first")
-    drawing.add_legend(figure, legend)
+    drawing.finish(figure, legend)
     return figure
 
 
@@ -134,7 +134,7 @@ def _attraction_section(controller: Controller, safe: Ellipsoid, motions: Motion
         if estimate and safe.level < estimate.level < 25 * safe.level:
             legend["estimate (not proved)"] = panel.plot(*_shadow(estimate, plane), "--", color=ORANGE)[0]
         legend |= _draw_bounds(panel, controller, plane)
-    drawing.add_legend(figure, legend)
+    drawing.finish(figure, legend)
     picture = markup.figure(drawing.as_svg(figure), caption)
     return markup.section("Region of attraction", markup.element("p", claim), picture)
 

@@ -21,6 +21,7 @@ BLUE, ORANGE, GREEN, RED, PURPLE = "#0072b2", "#e69f00", "#009e73", "#c8401a", "
 
 WIDTH_IN = 10.0
 _LEFT_IN, _RIGHT_IN, _TOP_IN, _BOTTOM_IN = 0.7, 0.2, 0.5, 0.5
+_DIGIT_IN = 0.08
 _BETWEEN_IN = 0.3  # room for a title
 
 _STYLE: dict[Any, Any] = {
@@ -62,7 +63,7 @@ def grid(rows: int, columns: int, row_height_in: float) -> tuple[Figure, list[Ax
     between_in = _BETWEEN_IN * (1 if columns == 1 else 2)  # and for ticks, where each row has its own
     height_in = rows * row_height_in + (rows - 1) * between_in + _TOP_IN + _BOTTOM_IN
     figure = Figure(figsize=(WIDTH_IN, height_in))
-    # Fixed margins: having matplotlib work them out doubles the time that a page takes.
+    # Margins by hand: having matplotlib work them out doubles the time that a page takes.
     margins = {
         "left": _LEFT_IN / WIDTH_IN,
         "right": 1 - _RIGHT_IN / WIDTH_IN,
@@ -71,7 +72,8 @@ def grid(rows: int, columns: int, row_height_in: float) -> tuple[Figure, list[Ax
         "hspace": between_in / row_height_in,
         "wspace": 0.1 * columns,
     }
-    panels = figure.subplots(rows, columns, sharex=columns == 1, squeeze=False, gridspec_kw=margins)
+    panels = figure.subplots(rows, columns, sharex=columns == 1, squeeze=False)
+    figure.subplots_adjust(**margins)
     for panel in panels.flat:
         panel.locator_params(axis="y", nbins=4)
         for axis in (panel.xaxis, panel.yaxis):
@@ -97,8 +99,12 @@ def short(name: str, most: int = 24) -> str:
     return printable(name if len(name) <= most else name[: most - 1] + "…")
 
 
-def add_legend(figure: Figure, entries: dict[str, Artist]) -> None:
-    """One line above the panels."""
+def finish(figure: Figure, entries: dict[str, Artist]) -> None:
+    """Put a legend on one line above the panels, and make room for long numbers beside them."""
+    axes = [panel.yaxis for panel in figure.axes]
+    labels = [axis.get_major_formatter().format_ticks(list(axis.get_majorticklocs())) for axis in axes]
+    digits = max((len(label) for each in labels for label in each), default=0)
+    figure.subplots_adjust(left=max(_LEFT_IN, _DIGIT_IN * (digits + 2)) / WIDTH_IN)
     if entries:
         figure.legend(
             list(entries.values()), list(entries), loc="upper right", ncols=len(entries), borderaxespad=0.1

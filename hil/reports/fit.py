@@ -69,5 +69,5 @@ def _fit_plot(rows: Sequence[RowFit]) -> Figure:
         whole.plot(miss.t, miss.values, color=drawing.PURPLE, lw=0.7)
     panels[-2].set_xlabel("time (s), the first stretch")
     panels[-1].set_xlabel("row of the regression")
-    drawing.add_legend(figure, legend)
+    drawing.finish(figure, legend)
     return figure

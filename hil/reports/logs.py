@@ -19,6 +19,7 @@ MAX_PANELS = 64
 MAX_EVENTS = 100
 DOTTED_ROWS = 100  # so few samples are drawn as dots, since lines between them would be invented
 BARS_PER_DECADE = 10
+TINIEST = 1e-100  # an error below this is zero
 
 _ALARMS = ("trip", "fault", "overflow")
 
@@ -49,7 +50,7 @@ def alarms(log: Digest) -> list[dict[str, Any]]:
 def time_plot(log: Digest) -> Figure:
     """A panel for each signal, and one for each tracking error."""
     names = _signals(log)[:MAX_PANELS]
-    errors = {name: trace for name, trace in log.errors.items() if (trace.values > 0).any()}
+    errors = {name: trace for name, trace in log.errors.items() if (trace.values > TINIEST).any()}
     figure, panels = drawing.grid(max(len(names) + len(errors), 1), 1, 0.75 if names[3:] else 1.1)
     inputs = log.rig.plant.inputs if log.rig else ()
     legend: dict[str, Artist] = {}
@@ -73,7 +74,7 @@ def time_plot(log: Digest) -> Figure:
         margin = 0.01 * (span[1] - span[0])
         panels[-1].set_xlim(span[0] - margin, span[1] + margin)
     panels[-1].set_xlabel(drawing.short(log.time_label, 60))
-    drawing.add_legend(figure, legend)
+    drawing.finish(figure, legend)
     return figure
 
 
@@ -106,7 +107,7 @@ def _draw_limits(panel: Axes, limits: Sequence[float]) -> dict[str, Artist]:
 
 
 def _draw_error(panel: Axes, name: str, trace: Trace) -> None:
-    sizes = trace.values[trace.values > 0]
+    sizes = trace.values[trace.values > TINIEST]
     least = max(sizes.min(), 1e-12 * sizes.max())
     panel.plot(trace.t, np.maximum(trace.values, least), color=PURPLE)
     drawing.logarithmic(panel, "y", (least / 3, 3 * sizes.max()))
@@ -142,11 +143,11 @@ def _lateness_plot(timing: Timing) -> Figure:
     counts = np.diff([timing.count_below(edge) for edge in edges])
     panel.stairs(counts, edges, fill=True, color=BLUE)
     drawing.logarithmic(panel, "x", (edges[np.argmax(counts > 0)] / 3, 3 * edges[-1]))
-    drawing.logarithmic(panel, "y", (0.5, 3 * counts.max()))
+    drawing.logarithmic(panel, "y", (0.5, 3 * max(counts.max(), 1)))
     panel.set(xlabel="lateness (µs)", title="ticks")
     marks: dict[str, Artist] = {
         f"p{percent}": panel.axvline(timing.percentile_us(percent), color=colour, linestyle="--")
         for percent, colour in ((50, ORANGE), (99, RED))
     }
-    drawing.add_legend(figure, marks)
+    drawing.finish(figure, marks)
     return figure

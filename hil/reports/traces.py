@@ -22,6 +22,8 @@ BUCKETS = 2000  # at most; each keeps its lowest and highest point
 LARGEST = 1e100  # an axis cannot be laid out near the end of the floats
 GAP_STEPS = 20  # a line is broken where the time jumps by this many usual steps
 
+_BEGINNINGS = ("start", "deploy", "rollback", "resume", "continued")
+
 
 class Trace:
     """The first and last points of a signal, and the extremes and first NaN of each bucket of rows."""
@@ -77,7 +79,7 @@ class Digest:
     @property
     def is_run(self) -> bool:
         """Whether a controller drove the plant with no excitation, which says little about the plant."""
-        beginnings = [event["message"] for event in self.events if event["kind"] in ("start", "deploy")]
+        beginnings = [event["message"] for event in self.events if event["kind"] in _BEGINNINGS]
         if beginnings:
             return not any(message.startswith("acquire") for message in beginnings)
         return any(name.startswith("ref_") for name in self.traces)

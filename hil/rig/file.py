@@ -5,6 +5,7 @@ import math
 import re
 import tomllib
 from pathlib import Path
+from typing import Any
 
 from pydantic import Field, PrivateAttr, ValidationError
 
@@ -44,7 +45,7 @@ class Rig(Section):
         """Parse and check TOML. `path` names it in messages. Raises InputError."""
         text = re.sub(r"\r\n?", "\n", text)
         try:
-            rig = cls.model_validate(tomllib.loads(text))
+            rig = cls.model_validate(_parse(text))
             rig._check()
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"{path}: {_syntax_problem(error, text)}") from None
@@ -148,6 +149,8 @@ def load_rig(source: "Rig | str | Path") -> Rig:
 
 
 def _decode(raw: bytes, path: Path) -> str:
+    if b"\0" in raw[:2]:  # UTF-16 with no mark: a rig file starts with ASCII
+        raw = (codecs.BOM_UTF16_BE if raw[0] == 0 else codecs.BOM_UTF16_LE) + raw
     marked_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
         return raw.decode("utf-16" if marked_utf16 else "utf-8-sig")
@@ -160,11 +163,23 @@ def _decode(raw: bytes, path: Path) -> str:
         return text
 
 
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        # Text pasted from a web page or a PDF brings spaces that no editor shows as wrong.
+        return tomllib.loads(re.sub(r"[^\S\n\t]", " ", re.sub("[\u200b-\u200d\u2060\ufeff]", "", text)))
+
+
 def _syntax_problem(error: tomllib.TOMLDecodeError, text: str) -> str:
     where = re.search(r"line (\d+)", str(error))
     line = text.split("\n")[int(where[1]) - 1].strip()[:100] if where else ""
     if re.search("[“”‘’]", line):
         fix = 'Replace the curly quotes with plain ones (").'
+    elif line.startswith("```"):
+        fix = "Remove the ``` lines that came with the pasted text."
+    elif "−" in line:
+        fix = "Replace the typographic minus (−) with a plain one (-)."
     elif "\\" in line:
         fix = "Put text that holds a backslash in 'single quotes'."
     else:

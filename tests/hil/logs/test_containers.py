@@ -138,7 +138,7 @@ def test_two_sheets_of_samples_need_a_choice(tmp_path):
     ("write", "log", "message"),
     [
         (mat(CLEAN | {"u": CLEAN["u"][:-1]}), "", "differ in length .*'u' has 599"),
-        (mat({"a": CLEAN, "b": CLEAN}), "", "'a.theta'.* or .*'b.theta'"),
+        (mat({"a": CLEAN, "b": CLEAN}), "", r"'a.theta'.* or .*'b.theta'"),
         (mat(CLEAN), BY_POSITION, "arrays have no order"),
         (mat({"title": "nothing"}), "", "no arrays of real numbers"),
         (lambda file: np.savez(file, run=np.array(CLEAN)), "", "'run': Python objects are never loaded"),
@@ -154,7 +154,7 @@ def test_what_is_unclear_is_refused(tmp_path, write, log, message):
 @pytest.mark.parametrize("share", [0.02, 0.6])
 def test_half_a_copy_is_refused(tmp_path, variant, share):
     content = written(tmp_path, SAME[variant][0]).read_bytes()
-    with pytest.raises(InputError, match="log.dat"):
+    with pytest.raises(InputError, match=r"log\.dat"):
         read(save(tmp_path, content[: int(share * len(content))], "log.dat"), SAME[variant][1])
 
 

@@ -235,7 +235,7 @@ def test_the_rig_file_settles_the_decimal_mark(tmp_path, decimal, value):
 def test_a_folder_or_a_missing_file_is_named(tmp_path):
     with pytest.raises(InputError, match="not a file"):
         read(tmp_path)
-    with pytest.raises(InputError, match="absent.csv: No such file"):
+    with pytest.raises(InputError, match=r"absent\.csv: No such file"):
         read(tmp_path / "absent.csv")
 
 

@@ -1,0 +1,173 @@
+"""`hil validate` flies the loop that `hil run` would, and fails where that would."""
+
+import dataclasses
+import json
+
+import numpy as np
+import pytest
+
+import hil as api
+from hil.errors import InputError
+from hil.validation.draws import draw_plants
+from hil.validation.trials import validate
+from tests.controllers import plants
+
+PENDULUM = """
+[twin]
+dynamics = { x1 = "x2", x2 = "10*sin(x1) - 0.5*x2 + 4*u" }
+"""
+
+
+def rig(plant="", limits="", rest="", rate_hz=1000):
+    head = f'[plant]\nstates = ["x1", "x2"]\ninputs = ["u"]\nrate_hz = {rate_hz}\n{plant}\n'
+    return api.Rig.from_text(f"{head}[limits]\n{limits}\n{rest}")
+
+
+def design(noise=0.0):
+    """It holds an inverted pendulum at 0.5 rad."""
+    keys = {"dictionary": ["sin(x1)"], "beta": 4.0, "track": {"x1": 0.5}, "region": {"x1": (-1.0, 1.5)}}
+    return plants.true_design(
+        plants.PLANE,
+        plants.pendulum,
+        {"noise": noise, "size": 3.0, "count": 200},
+        noise={"bound": noise} if noise else "none",
+        **keys,
+    )
+
+
+@pytest.fixture(scope="module")
+def exact():
+    return design()
+
+
+@pytest.fixture(scope="module")
+def uncertain():
+    return design(noise=0.1)
+
+
+def test_sound_gains_pass_about_as_fast_as_certified(uncertain):
+    result = validate(rig(), uncertain, plants=12, starts=8)
+    assert result.passed and result.trials == 108 and result.clipped == result.left_region == 0
+    assert 0.5 * result.certified_settling_s < result.worst.time_s < 1.05 * result.certified_settling_s
+    assert result.ranges["x1"] == pytest.approx((-0.3, 1.3), abs=0.02)  # 0.8 of the way to the region's edge
+    assert result == validate(rig(), uncertain, plants=12, starts=8)
+    assert result != validate(rig(), uncertain, plants=12, starts=8, seed=1)
+
+
+def test_drawn_plants_fit_the_data_and_most_are_on_the_edge(uncertain):
+    log = plants.samples(plants.PLANE, plants.pendulum, noise=0.1, size=3.0, count=200)
+    regressors = np.array([log["x1"], log["x2"], log["u"], np.sin(log["x1"])])
+    targets = np.array([log["x1_dot"], log["x2_dot"]])
+    drawn = draw_plants(uncertain, 41, np.random.default_rng(0))
+    shares = np.array([np.linalg.norm(targets - p.theta @ regressors, 2) for p in drawn]) / (
+        0.1 * np.sqrt(200)
+    )
+    assert shares.max() <= 1 + 1e-9 and (shares > 1 - 1e-9).sum() == 30
+
+
+def assert_flies_as_the_twin(bench, controller, initial, log):
+    result = validate(bench, controller, starts=0, initial=initial)
+    assert result.passed and result.trials == 1
+    api.run(bench, controller, log, duration_s=2 * result.worst.time_s, fast=True)
+    columns = api.read_log(log).columns
+    for name, logged in (("x1", "x1"), ("u", "u_cmd")):
+        values = columns[logged][:-1]
+        assert result.ranges[name] == pytest.approx((values.min(), values.max()), rel=1e-3, abs=1e-5)
+    return result
+
+
+def test_a_cold_start_is_the_real_loop_with_its_delay_filter_and_clipping(exact, tmp_path):
+    system = dataclasses.replace(exact.system, derivative_of={"x2": "x1"})
+    controller = dataclasses.replace(exact, system=system, velocity_filter_hz=8.0)
+    bench = rig(
+        'derivative_of = { x2 = "x1" }\nsends = ["x1"]\ndead_time_s = 0.025',
+        "u = [-2.2, 2.2]",
+        PENDULUM + 'measured = ["x1"]\ndead_time_s = 0.025\ninitial = { x1 = -0.7, x2 = -0.3 }',
+        rate_hz=100,
+    )
+    result = assert_flies_as_the_twin(bench, controller, {"x1": -0.7, "x2": -0.3}, tmp_path / "run.arrow")
+    assert result.estimated == ("x2",) and result.dead_time_s == 0.025 and result.clipped == 1
+
+
+def test_a_dynamic_law_is_the_real_loop_too(tmp_path):
+    region = {"x1": (-0.05, 0.05), "u": (-0.05, 0.05)}
+    controller = plants.true_design(
+        plants.PLANE, plants.reactor, dictionary=["x1*u"], noise="none", beta=1.0, region=region
+    )
+    twin = '[twin]\ndynamics = { x1 = "4.25*x1 + x2 - 0.25*u - x1*u", x2 = "-6.25*x1 - 2*x2" }\n'
+    bench = rig(rest=twin + "initial = { x1 = 0.002 }", rate_hz=200)
+    assert_flies_as_the_twin(bench, controller, {"x1": 0.002}, tmp_path / "run.arrow")
+    assert validate(bench, controller, starts=10).passed
+
+
+def test_a_measured_output_is_tracked_and_can_trip():
+    system = dataclasses.replace(plants.PLANE, outputs=("y",))
+    sampling = {"outputs": lambda x, _: {"y": 2 * x[0]}}
+    controller = plants.true_design(
+        system, plants.pendulum, sampling, dictionary=["sin(x1)"], track={"y": 1.0}, noise="none", beta=4.0
+    )
+    result = validate(rig('outputs = ["y"]'), controller, starts=0)
+    assert result.passed and result.ranges["y"] == pytest.approx(2 * np.array(result.ranges["x1"]))
+    assert validate(rig('outputs = ["y"]', "y = [-1, 0.9]"), controller, starts=0).worst.culprit == "y"
+
+
+def test_too_slow_a_rate_or_too_long_a_delay_fails(exact):
+    for bench in (rig(rate_hz=2), rig("dead_time_s = 0.4")):
+        result = validate(bench, exact, starts=4)
+        assert sum(result.failures.values()) == 5 and "unstable" in result.refusal
+
+
+def test_a_real_link_adds_a_tick(exact):
+    assert validate(rig(rate_hz=50), exact, starts=0).dead_time_s == 0
+    assert validate(rig('link = "COM3"', rate_hz=50), exact, starts=0).dead_time_s == 0.02
+    assert validate(rig(rate_hz=50), exact, starts=0, link="/dev/ttyACM0").dead_time_s == 0.02
+
+
+def test_a_weak_motor_fails_where_the_linear_check_sees_nothing(exact):
+    """At 1.2 rad gravity gives 9.3 rad/s², and the motor at most 8."""
+    bench = rig(limits="u = [-2, 2]\nx1 = [-2, 2]")
+    assert validate(bench, exact, starts=8).passed
+    result = validate(bench, exact, starts=8, initial={"x1": 1.2})
+    assert result.refusal is None and result.failures == {"tripped": 1} and not result.passed
+    assert (result.worst.cold, result.worst.culprit, result.worst.start["x1"]) == (True, "x1", 1.2)
+    assert not validate(bench, exact, starts=8, reach=10).passed
+
+
+def test_a_drawn_plant_can_fail_where_the_fitted_one_passes(uncertain):
+    fitted_peak = validate(rig(), uncertain, plants=1, starts=0).ranges["x2"][1]
+    bench = rig(limits=f"x2 = [-9, {1.0001 * fitted_peak}]")
+    assert validate(bench, uncertain, plants=1, starts=0).passed
+    result = validate(bench, uncertain, plants=30, starts=0)
+    assert 0 < result.failures["tripped"] < 30 and result.worst.plant > 0
+
+
+def test_the_twin_is_never_read(exact):
+    wrong = rig(rest=PENDULUM.replace("4*u", "-4*u") + "dead_time_s = 1\ninitial = { x1 = 3 }")
+    assert validate(wrong, exact, starts=4) == validate(rig(), exact, starts=4)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"plants": 0}, "1 plant or more"),
+        ({"starts": 10**7}, "at most 100,000 trials"),
+        ({"reach": float("nan")}, "positive number"),
+        ({"seed": -1}, "seed"),
+        ({"initial": {"x3": 0.0}}, "'x3' is not a state"),
+        ({"references": {"x2": 0.0}}, "'x2' is not a tracked output"),
+        ({"references": {"x1": float("inf")}}, "finite"),
+    ],
+)
+def test_bad_options_are_named(exact, options, message):
+    with pytest.raises(InputError, match=message):
+        validate(rig(), exact, **options)
+
+
+def test_the_exit_status_is_the_verdict(hil, exact, tmp_path):
+    (tmp_path / "rig.toml").write_text(rig(limits="u = [-2, 2]\nx1 = [-2, 2]").text)
+    (tmp_path / "gains.json").write_text(json.dumps(exact.to_json()))
+    assert "Passed: 501 of 501" in hil("validate", "rig.toml", "gains.json").stdout
+    arguments = ("--reference", "x1=1.2", "--starts", 0, "--json")
+    printed = json.loads(hil("validate", "rig.toml", "gains.json", *arguments, status=3).stdout)
+    assert not printed["passed"] and printed["worst"]["ending"] == "tripped"
+    assert any("outside its limits" in note for note in printed["notes"])
