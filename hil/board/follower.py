@@ -1,7 +1,7 @@
 """The host's tick in on-board mode: it follows the board, where the compiled tick would lead.
 
-It keeps the contract of `hil.loop.tick.run_ticks`: the same flags, state, ring and reasons to return. A change
-counts from the sample that the board names in its acknowledgement, so the log shows it at the right tick.
+It keeps the contract of `hil.loop.tick.run_ticks`: the same flags, state, ring and reasons to return.
+A change counts from the sample that the board acknowledges, so the log shows it at the right tick.
 """
 
 import ctypes

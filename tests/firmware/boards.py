@@ -8,6 +8,8 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from tests.firmware.tools import EMULATORS, FIRMWARE, call, need
 
 ARDUINO_HARDWARE = ["/usr/share/arduino/hardware", "/usr/share/arduino-builder"]
@@ -31,9 +33,9 @@ def build_sketch(sketch, build_folder, *, libraries=FIRMWARE, board="uno"):
     return build_folder / f"{sketch.name}.elf"
 
 
-def build_stm32(folder):
+def build_stm32(folder, defines=""):
     need("make", "arm-none-eabi-gcc")
-    call("make", f"CLOCKS={QEMU_CLOCKS}", cwd=folder)
+    call("make", f"CLOCKS={QEMU_CLOCKS} {defines}", cwd=folder)
     return Path(folder) / "firmware.elf"
 
 
@@ -73,9 +75,18 @@ def _running(*command):
             process.kill()
 
 
-class Uno:
-    """`port` is its UART. `pins` are (time_s, drive, angle) of the motor, as the emulator sees them."""
+class Emulated:
+    """`pins` are rows of (time_s, drive, angle), seen from outside the protocol. `port` is the host's."""
 
+    def wait_s(self, duration_s):
+        """Wait on the board's clock. Returns the drives and the angles seen meanwhile."""
+        first = wait_for(lambda: len(self.pins), "the emulator") - 1
+        end_s = self.pins[first][0] + duration_s
+        wait_for(lambda: self.pins[-1][0] >= end_s, "the board's clock")
+        return np.array(self.pins[first:])[:, 1:].T
+
+
+class Uno(Emulated):
     def __init__(self, process):
         self.process, self.port, self.pins = process, process.stdout.readline().strip(), []
         self.reader = threading.Thread(target=self._read, daemon=True)
@@ -84,12 +95,6 @@ class Uno:
     def _read(self):
         for line in self.process.stdout:
             self.pins.append(tuple(map(float, line.split())))
-
-    def wait_s(self, duration_s):
-        """Wait on the board's clock. Returns the drives seen meanwhile."""
-        first = wait_for(lambda: len(self.pins), "the emulator") - 1
-        wait_for(lambda: self.pins[-1][0] >= self.pins[first][0] + duration_s, "the board's clock")
-        return [drive for _, drive, _ in self.pins[first:]]
 
 
 @contextlib.contextmanager
@@ -104,20 +109,25 @@ def uno(emulator, elf):
 
 
 @dataclass(frozen=True)
-class CortexM4:
-    """`port` is its USART2. The files hold what USART1 sent, and the accesses to hardware that qemu lacks."""
+class CortexM4(Emulated):
+    """The files hold what USART1 sent, and the accesses to hardware that qemu lacks."""
 
-    process: subprocess.Popen
     port: str
     usart1: Path
     unemulated: Path
+
+    @property
+    def pins(self):
+        """As emulators/witnessed_rig.c reports them."""
+        sent = self.usart1.read_bytes() if self.usart1.exists() else b""
+        return np.frombuffer(sent, "<f4", len(sent) // 12 * 3).reshape(-1, 3)
 
 
 @contextlib.contextmanager
 def cortex_m4(elf, folder):
     """An STM32F405 under qemu."""
-    usart1, unemulated = folder / "usart1.txt", folder / "unemulated.txt"
+    usart1, unemulated = folder / "usart1.bin", folder / "unemulated.txt"
     command = ["qemu-system-arm", "-M", "netduinoplus2", "-display", "none", "-monitor", "none"]
     command += ["-serial", f"file:{usart1}", "-serial", "pty", "-d", "unimp", "-D", unemulated]
     with _running(*command, "-kernel", elf) as process:
-        yield CortexM4(process, re.search(r"/dev/pts/\d+", process.stdout.readline())[0], usart1, unemulated)
+        yield CortexM4(re.search(r"/dev/pts/\d+", process.stdout.readline())[0], usart1, unemulated)

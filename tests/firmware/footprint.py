@@ -159,14 +159,14 @@ def profile_arm(elf, on_board, burden=0, later=()):
     return profile(elf, ARM.plant.rate_hz, ARM_PROGRAM if on_board else None, burden, later)
 
 
-def keeps_up(samples, logged_share=1.0):
-    """Whether the arm was driven at every tick, within a quarter period of its time, and this share was sent."""
+def keeps_up(samples, logged_share=1.0, late_us=250):
+    """Whether the arm was driven at every tick, none later than `late_us`, and this share sent."""
     driving = [each for each in samples if each.state in (m.State.ARMED, m.State.ON_BOARD)]
     if len(driving) < logged_share * TICKS - 2:
         return False
     # The sensors step through their table at each tick that is run, so a skipped one shifts them.
     shifts = {(each.seq - np.abs(_READINGS[:, 0] - each.values[0]).argmin()) % _STATES for each in driving}
-    return len(shifts) == 1 and np.ptp([each.time_us - 1000 * each.seq for each in driving]) < 250
+    return len(shifts) == 1 and np.ptp([each.time_us - 1000 * each.seq for each in driving]) < late_us
 
 
 def spare_cycles(elf, on_board, logged_share=1.0):

@@ -72,7 +72,7 @@ class Program:
         members = {"K": law.K, "offset": law.offset}
         if law.track:
             members["reference"] = np.array(list(law.track.values()), dtype=float)
-            members["transfer"] = np.linalg.pinv(law.K[:, self.integrators])
+            members["transfer"] = np.linalg.pinv(law.K[:, self.integrators]).astype(float)
         if self.estimated:
             assert law.velocity_filter_hz is not None
             members["filter_tau_s"] = np.array(1 / (2 * math.pi * law.velocity_filter_hz))
