@@ -8,9 +8,15 @@ from tests.firmware import footprint
 from tests.firmware.boards import build_sketch, build_stm32, memory_bytes
 from tests.firmware.tools import LIBRARY
 
+PERIOD_CYCLES = footprint.CLOCK_HZ / footprint.ARM.plant.rate_hz
 
-def in_cycles(cycles):
-    return f"{cycles:,.0f} ({1e6 * cycles / footprint.CLOCK_HZ:.0f} µs)"
+
+def taken_cycles(elf, on_board, logged_share=1.0):
+    return PERIOD_CYCLES - footprint.spare_cycles(elf, on_board, logged_share)
+
+
+def shares(cycles):
+    return f"{cycles:,.0f}", f"{1e6 * (PERIOD_CYCLES - cycles) / footprint.CLOCK_HZ:.0f} µs"
 
 
 def uno_memory(cost):
@@ -40,12 +46,12 @@ def main(folder):
         ],
     )
     print_table(
-        ["the arm on an Uno at 1 kHz", "cycles, of 16,000 a tick"],
+        ["the arm on an Uno at 1 kHz", "cycles a tick", "left for your functions"],
         [
-            ["taken by one step of the exported law", in_cycles(footprint.arm_law_cycles(folder / "alone"))],
-            ["left for your functions, driven by the host", in_cycles(footprint.spare_cycles(hosted, False))],
-            ["left on board, every tick logged", in_cycles(footprint.spare_cycles(on_board, True))],
-            ["left on board, at least half logged", in_cycles(footprint.spare_cycles(on_board, True, 0.5))],
+            ["the exported law alone", *shares(footprint.arm_law_cycles(folder / "alone"))],
+            ["driven by the host", *shares(taken_cycles(hosted, False))],
+            ["on board, every tick logged", *shares(taken_cycles(on_board, True))],
+            ["on board, at least half logged", *shares(taken_cycles(on_board, True, 0.5))],
         ],
     )
 

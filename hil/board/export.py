@@ -29,14 +29,17 @@ class CExport:
     rate_hz: float
     signals: tuple[str, ...]
     estimated: tuple[str, ...]
+    safe_input: dict[str, float]
     warnings: tuple[str, ...]
 
     def summary(self) -> str:
         filtered = f" It estimates {', '.join(self.estimated)}." if self.estimated else ""
+        safe = ", ".join(f"{name} = {value:g}" for name, value in self.safe_input.items())
         lines = [
             f"Wrote {', '.join(path.name for path in self.files)} to {self.files[0].parent}.",
             f"The certificate holds for the gains in {self.precision}, with β = {self.beta:.6g}.",
             f"Call hil_law_step at {self.rate_hz:g} Hz with x = ({', '.join(self.signals)}).{filtered}",
+            f"On a trip it gives {safe}, until hil_law_reset. --rig takes that from plant.safe_input.",
             "To test it, in that folder: cc hil_law.c hil_law_test.c -lm -o hil_law_test && ./hil_law_test",
         ]
         return "\n".join([*lines, *(f"Warning: {text}" for text in self.warnings)])
@@ -77,10 +80,7 @@ def export_c(
     rounded = as_rounded(controller, precision)
     check_timing(system, rounded, link_delay_s=1 / system.rate_hz, estimated=program.estimated)
     if rig is None and any(program.safe):
-        warnings.append(
-            f"the limits exclude zero, so a trip gives u = {list(program.safe)}, the nearest to it. "
-            "Pass --rig to use plant.safe_input."
-        )
+        warnings.append("the limits exclude zero, so a trip gives the input nearest to it. Is that safe?")
     vectors = make_vectors(program, system.rate_hz, dict(controller.region))
     files = write_folder(Path(output), law_sources(program) | vector_sources(program, vectors), overwrite)
     return CExport(
@@ -90,5 +90,6 @@ def export_c(
         system.rate_hz,
         program.signals,
         program.estimated,
+        dict(zip(law.inputs, program.safe, strict=True)),
         (*controller.warnings, *warnings),
     )

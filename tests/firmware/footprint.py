@@ -91,8 +91,6 @@ class Footprint:
     flash_bytes: int
     static_bytes: int
     stack_bytes: int
-    awake_cycles: float
-    """In a tick, on average."""
     samples: list
 
 
@@ -146,7 +144,7 @@ def profile(elf, rate_hz, on_board=None, burden=0, later=()):
     script.sort(key=lambda line: line[0])
     run = run_scripted(elf, script, FIRST_TICK * period, (FIRST_TICK + TICKS) * period, burden)
     samples = [each for each in run.samples if each.seq >= FIRST_TICK]
-    return Footprint(*memory_bytes(elf), run.stack_bytes, run.awake_cycles / TICKS, samples)
+    return Footprint(*memory_bytes(elf), run.stack_bytes, samples)
 
 
 def build_arm(folder, on_board):

@@ -73,6 +73,13 @@ def test_a_rig_that_cannot_become_c_is_refused_and_nothing_is_written(old, new, 
     assert not (tmp_path / "sketch").exists()
 
 
+def test_every_shipped_rig_becomes_strict_c(configs, tmp_path):
+    for rig in configs.glob("*.toml"):
+        simulate = api.load_rig(rig).twin is not None
+        folder = firmware(rig, tmp_path / rig.stem, board="stm32f4", simulate=simulate).folder
+        call("gcc", *STRICT_C99, "-fsyntax-only", "rig.c", *folder.glob("hil_*.c"), cwd=folder)
+
+
 def test_an_update_follows_the_rig_file_and_keeps_the_users_work(hil, tmp_path):
     rig, sketch = tmp_path / "rig.toml", tmp_path / "bench" / "bench.ino"
     rig.write_text(rigs.PENDULUM, encoding="utf-8")
@@ -145,6 +152,12 @@ def test_a_rig_too_slow_for_the_gains_is_not_exported(gains, tmp_path):
     with pytest.raises(api.NoCertificate):
         export_c(gains, tmp_path / "c", rig=slow)
     assert not (tmp_path / "c").exists()
+
+
+def test_the_export_takes_the_safe_input_from_the_rig_and_says_so(gains, tmp_path):
+    rig = Rig.from_text(rigs.PENDULUM.replace("[plant]", "[plant]\nsafe_input = { u = 0.25 }"))
+    assert "On a trip it gives u = 0.25" in export_c(gains, tmp_path, rig=rig).summary()
+    assert "safe[HIL_LAW_INPUTS] = {0.25f}" in (tmp_path / "hil_law.c").read_text()
 
 
 def test_export_from_the_command_line_replaces_nothing_unasked(hil, gains, tmp_path):

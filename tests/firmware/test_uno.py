@@ -57,7 +57,7 @@ def test_an_upload_at_1_khz_costs_no_tick(arm):
     assert footprint.keeps_up(samples, logged_share=0.98, late_us=1000)
 
     def gain_of_x2(some):
-        *x, _, integral, u = np.array([each.values for each in some]).T
+        *x, _, integral, u = np.array([each.values for each in some if abs(each.values[-1]) < 20]).T
         return np.linalg.lstsq(np.c_[*x, integral, np.cos(x[0]), np.ones_like(u)], u, rcond=None)[0][1]
 
     assert gain_of_x2(samples[:100]) == pytest.approx(law.K[0, 1], rel=1e-3)
@@ -71,7 +71,11 @@ def test_a_board_short_of_time_drops_samples_before_it_drops_ticks(arm):
 
 def test_the_exported_vectors_pass_on_the_avr(tmp_path):
     program = footprint.ARM_PROGRAM
-    main = "#include <avr/io.h>\nint hil_law_test(void);\nint main(void) { if (!hil_law_test()) PORTB = 0xFF; }\n"
+    main = """
+        #include <avr/io.h>
+        int hil_law_test(void);
+        int main(void) { PORTB = hil_law_test() ? 0 : 0xFF; }
+    """
     vectors = vector_sources(program, make_vectors(program, 1000, {}))
     write_files(tmp_path, law_sources(program) | vectors | {"main.c": main})
     flags = ["-Os", "-std=gnu99", *STRICT, "-DHIL_LAW_TEST_NO_MAIN"]
