@@ -106,7 +106,7 @@ def validate(
     ] = 0.8,
     initial: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME=VALUE", help="A state at the cold start. Default: at rest."),
+        typer.Option(metavar="NAME=VALUE", help="A state at the cold start. Default: near zero."),
     ] = None,
     references: Annotated[
         list[str] | None,

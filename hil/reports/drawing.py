@@ -116,7 +116,7 @@ def logarithmic(panel: Axes, direction: str, values: Sequence[float]) -> None:
     axis = getattr(panel, f"{direction}axis")
     panel.set(**{f"{direction}scale": "log", f"{direction}lim": values})
     axis.get_major_locator().set_params(numticks=5 if direction == "y" else 9)
-    axis.set_major_formatter(lambda value, _: _PlainTicks()(value))
+    axis.set_major_formatter(lambda value, _: _PlainTicks()(value).replace("0.0001", "1e-4"))
     axis.set_minor_locator(matplotlib.ticker.NullLocator())
 
 

@@ -21,10 +21,10 @@ h3 { margin: 20px 0 4px; font-size: 15px; }
 p { margin: 4px 0 8px; }
 section, .card { background: white; border: 1px solid #dfe4ea; border-radius: 8px; }
 section { margin-top: 16px; padding: 18px 22px; }
-.cards { display: grid; grid-template-columns: repeat(auto-fill, minmax(160px, 1fr)); gap: 12px; }
+.cards { display: grid; grid-template-columns: repeat(auto-fill, minmax(170px, 1fr)); gap: 12px; }
 .cards, .warning { margin-top: 14px; }
 .card { padding: 10px 14px; }
-.card b { display: block; font-size: 21px; font-weight: 600; }
+.card b { display: block; font-size: 19px; font-weight: 600; }
 .card span { display: block; line-height: 1.35; }
 .card span, .muted, figcaption, th { color: #5b6675; font-size: 13px; }
 .warning { margin: 10px 0; padding: 8px 14px; background: #fdf3e0; border-left: 4px solid #e69f00; }

@@ -110,8 +110,9 @@ def _headlines(controller: Controller | None, runs: Sequence[Digest]) -> list[Ht
         scope = "at one point only" if controller.local else "proved"
         cards.append(markup.card(f"β = {controller.beta:.4g}", f"{scope}, {controller.guarantee} guarantee"))
         if controller.margins:
-            margin_ms = 1e3 * controller.margins.delay_margin_s
-            cards.append(markup.card(f"{margin_ms:.3g} ms", "delay margin, checked at points"))
+            margin_s = controller.margins.delay_margin_s
+            margin = f"{1e3 * margin_s:.3g} ms" if margin_s < 0.999 else f"{margin_s:.3g} s"
+            cards.append(markup.card(margin, "delay margin, checked at points"))
     for run in runs[-1:]:
         for event in [event for event in alarms(run) if event["kind"] != "overflow"][-1:]:
             cards.append(markup.card(event["kind"].capitalize(), f"at {event['t']:.3f} s"))

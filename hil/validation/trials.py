@@ -11,7 +11,6 @@ from pathlib import Path
 
 import numpy as np
 
-from controllers.certificate.analysis import resting_values
 from controllers.certificate.controller import Controller
 from hil.errors import InputError
 from hil.loop.admission import check_controller
@@ -45,10 +44,10 @@ def validate(
 ) -> Validation:
     """Simulate the law as it runs on `rig` against `plants` drawn from those that fit the data, on all cores.
 
-    Each has one cold start from the states `initial` (at rest by default), and `starts` more around its
-    equilibrium at `reach` times the safe set's size: 24, or 500 where exact data allow only one plant.
-    `link` only decides the delay, and the rig's [twin] is never read. A failed trial is no error: see the
-    result's `passed`. Raises InputError or NoCertificate.
+    Each has one cold start from the states `initial` (by default, as near zero as the data went), and
+    `starts` more around its equilibrium at `reach` times the safe set's size: 24, or 500 where exact data
+    allow only one plant. `link` only decides the delay, and the rig's [twin] is never read. A failed trial
+    is no error: see the result's `passed`. Raises InputError or NoCertificate.
     """
     initial, references = initial or {}, references or {}
     rig, controller = load_rig(rig), Controller.load(controller)
@@ -65,14 +64,19 @@ def validate(
     random = np.random.default_rng(seed)
     offsets = draw_offsets(bench.controller, bench.start_set, starts, reach, random)
     drawn = [(plant, bench.equilibrium(plant)) for plant in draw_plants(controller, plants, random)]
-    at_rest = zip(controller.states, resting_values(controller, controller.states), strict=True)
-    cold = np.array([initial.get(name, value) for name, value in at_rest], dtype=float)
+    cold = np.array([initial.get(name, _at_rest(controller, name)) for name in controller.states], float)
     jobs = [
         functools.partial(bench.fly, number, plant, rest, cold, offset)
         for number, (plant, rest) in enumerate(drawn)
         for offset in (None, *offsets)
     ]
     return _verdict(bench, len(drawn), list(_on_all_cores(jobs, progress)))
+
+
+def _at_rest(controller: Controller, state: str) -> float:
+    """Zero for an angle or a speed, and the room's temperature for a heater."""
+    low, high = controller.plant.covered.get(state, (0.0, 0.0))
+    return min(max(0.0, low), high)
 
 
 def _on_all_cores(jobs: Sequence[Callable[[], Flown]], progress: Progress | None) -> Iterator[Flown]:

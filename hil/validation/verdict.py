@@ -29,10 +29,10 @@ class Trial:
 
     def describe(self) -> str:
         what = {
-            "settled": f"settles in {self.time_s:.3g} s",
-            "tripped": f"{self.culprit} leaves its limits after {self.time_s:.3g} s",
-            "diverged": f"{self.culprit or 'the law'} diverges after {self.time_s:.3g} s",
-            "unsettled": f"has not settled after {self.time_s:.3g} s",
+            "settled": f"settles in {_plain(self.time_s)} s",
+            "tripped": f"{self.culprit} leaves its limits after {_plain(self.time_s)} s",
+            "diverged": f"{self.culprit or 'the law'} diverges after {_plain(self.time_s)} s",
+            "unsettled": f"has not settled after {_plain(self.time_s)} s",
         }[self.ending]
         plant = f"drawn plant {self.plant}" if self.plant else "the fitted plant"
         start = ", ".join(f"{name} = {value:.4g}" for name, value in self.start.items())
@@ -83,13 +83,18 @@ class Validation:
             verdict = (
                 f"Passed: {self.trials:,} of {self.trials:,} trials settled. That is simulation, not proof."
             )
-        timing = f"{self.rate_hz:g} Hz with {1e3 * self.dead_time_s:.3g} ms of dead time"
+        timing = f"{self.rate_hz:g} Hz with {_plain(1e3 * self.dead_time_s)} ms of dead time"
         timing += f" and {', '.join(self.estimated)} estimated" * bool(self.estimated)
-        reached = ", ".join(f"{name} in [{low:.3g}, {high:.3g}]" for name, (low, high) in self.ranges.items())
+        reached = ", ".join(
+            f"{name} in [{_plain(low)}, {_plain(high)}]" for name, (low, high) in self.ranges.items()
+        )
         lines = [
             ("Tried", f"{_counted(self.plants, 'plant')} × {_counted(self.starts, 'start')}, at {timing}."),
             ("Worst", f"{self.worst.describe()}."),
-            ("Certified", f"{self.certified_settling_s:.3g} s to settle, in continuous time and unclipped."),
+            (
+                "Certified",
+                f"{_plain(self.certified_settling_s)} s to settle, in continuous time and unclipped.",
+            ),
             ("Reached", f"{reached}."),
             ("Bounds", f"{self.clipped:,} clipped an input; {self.left_region:,} left the certified region."),
             *([("hil run", f"would refuse: {self.refusal}")] if self.refusal else []),
@@ -99,6 +104,11 @@ class Validation:
 
     def to_json(self) -> dict[str, Any]:
         return {"passed": self.passed, "trials": self.trials, **asdict(self)}
+
+
+def _plain(value: float) -> str:
+    """Three digits, and 1540 rather than 1.54e+03."""
+    return f"{float(f'{value:.3g}'):g}"
 
 
 def _counted(count: int, noun: str) -> str:

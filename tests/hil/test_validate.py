@@ -141,6 +141,11 @@ def test_a_drawn_plant_can_fail_where_the_fitted_one_passes(uncertain):
     assert 0 < result.failures["tripped"] < 30 and result.worst.plant > 0
 
 
+def test_the_cold_start_is_within_the_data(exact):
+    plant = dataclasses.replace(exact.plant, covered={**exact.plant.covered, "x1": (0.2, 0.9)})
+    assert validate(rig(), dataclasses.replace(exact, plant=plant), starts=0).worst.start["x1"] == 0.2
+
+
 def test_the_twin_is_never_read(exact):
     wrong = rig(rest=PENDULUM.replace("4*u", "-4*u") + "dead_time_s = 1\ninitial = { x1 = 3 }")
     assert validate(wrong, exact, starts=4) == validate(rig(), exact, starts=4)

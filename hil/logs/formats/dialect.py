@@ -19,6 +19,9 @@ _STAMP = re.compile(MONITOR_STAMP)
 _COMMENT = re.compile(r"(?!#(N/A|[A-Z/0]+[!?]|##+[,;\t]))(#+|%+|//+)")  # a spreadsheet's error is a cell
 _END_COMMENT = re.compile(r"(?<=\d)\s+#\s.*")
 _PAIR = re.compile(r"([^\W\d]\w*) ?[:=] *([^\s,;]+)[\s,;]*")
+# A whole line as Python prints bytes, a tuple or a list; or in quotes, as Excel saves what it did not split.
+_WRAPPED = re.compile(r"""b'([^']*?)(?:\\r)?\\n'|\(([^()]+)\)|\[([^\[\]]+)\]|"([^"]+)"\s*""")
+_DATE_THEN_TIME = re.compile(r"(\d+[-/.]\d+[-/.]\d+) (?=\d+:\d)")
 _PADDING = " \t\u00a0\u200b\ufeff\x00\x1a"
 
 
@@ -56,12 +59,21 @@ class Dialect:
         return Row(number, _cut(text, self.delimiter), comment)
 
 
-def header_splits(line: str) -> Iterator[list[str]]:
-    """Every way in which `line` may be a list of headings."""
+def header_splits(line: str, numbered: bool) -> Iterator[list[str]]:
+    """Every way in which `line` may be a list of headings. A column of row numbers may have none."""
     text = _content(line)[0].strip()
-    yield from (_cut(text, delimiter) for delimiter in DELIMITERS[:-1] if delimiter in text)
-    yield re.split(r"\s+(?![\s(\[])", text)  # a unit in brackets stays with its name
-    yield re.split(r"\s{2,}", text)
+    for cells in (
+        *(_cut(text, delimiter) for delimiter in DELIMITERS[:-1] if delimiter in text),
+        [
+            cell.strip('"') for cell in re.split(r"\s+(?![\s(\[])", text)
+        ],  # a unit in brackets stays with its name
+        re.split(r"\s{2,}", text),
+    ):
+        yield cells
+        if numbered:  # as R and pandas print tables
+            yield ["", *cells]
+        if cells[-1] == "Comment":  # LabVIEW names this column and leaves it out
+            yield cells[:-1]
 
 
 def _content(line: str) -> tuple[str, bool]:
@@ -69,6 +81,8 @@ def _content(line: str) -> tuple[str, bool]:
     line = line.lstrip(" \ufeff")
     if stamp := _STAMP.match(line):
         line = line[stamp.end() :]
+    if wrapped := _WRAPPED.fullmatch(line):
+        line = "".join(filter(None, wrapped.groups()))
     if mark := _COMMENT.match(line):
         return line[mark.end() :].strip(), True
     return (_END_COMMENT.sub("", line) if "#" in line and '"' not in line else line), False
@@ -85,6 +99,7 @@ def _pairs(text: str) -> dict[str, str]:
 def _cut(text: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         text = re.sub(r"[ \t]+", " ", text.strip(_PADDING))
+        text = _DATE_THEN_TIME.sub(r"\1_", text) if ":" in text else text
     try:
         cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True)) if '"' in text else None
     except csv.Error:

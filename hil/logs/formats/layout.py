@@ -1,6 +1,7 @@
 """Finding the table in rows of cells, below whatever titles, comments and units stand above it."""
 
 import collections
+import dataclasses
 import math
 import re
 from collections.abc import Callable, Collection, Iterable, Sequence
@@ -44,6 +45,7 @@ class Layout:
     hint: str
     below_header: bool = False
     """Whether a header stands above the first sample, which is then whole."""
+    note: str = ""
 
     def read(self, rows: Iterable[Row], wanted: Sequence[int]) -> Block:
         """The columns `wanted` of `rows`, cell by cell. Raises InputError for a cell with two readings."""
@@ -73,7 +75,9 @@ class Layout:
             return Flaw.BLANK, f"{place} is empty"
         if row.comment:
             return Flaw.BROKEN, f"{place} is commented out"
-        if self._fits(cells):
+        if self.columns[0].kind == "number" and 0 not in wanted and _is_label(cells[0]):
+            problem = f"{place} starts with {quoted(cells[0])}, as a row of totals would"
+        elif self._fits(cells):
             values = []
             for index in wanted:
                 cell = cells[index] if index < len(cells) else ""
@@ -109,6 +113,10 @@ class Layout:
 
 def holds_value(cell: str) -> bool:
     return is_number(cell) or is_timestamp(cell)
+
+
+def _is_label(cell: str) -> bool:
+    return cell[:1].isalpha() and cell.lower() not in (*MISSING, "inf")
 
 
 def trimmed(cells: list[str]) -> list[str]:
@@ -166,13 +174,20 @@ def find_layout(
     clean = next((row for row in samples if all(is_number(row.cells[i]) for i in numeric)), samples[0])
     above = [row for row in head if row.number < clean.number and any(row.cells)]
     header, hint = _find_header(above, other_splits, range(filled, width + 1), expected, row_word)
+    late = None if header else _late_header(head, width, expected)
+    if late and clean.number < late.number < samples[-1].number:
+        rest = [row for row in head if row.number >= late.number]
+        stale = sum(row.number < late.number for row in samples)
+        note = f"dropped {stale} of its first rows, which stand above the header on {row_word} {late.number}."
+        layout = find_layout(path, row_word, rest, options, expected, other_splits, likely_decimal)
+        return dataclasses.replace(layout, note=note)
     below = [row for row in above if header is None or row.number > header.number]
     # A flawed first sample is still a sample, unless it may be a setting above a table with no header.
     flawed = [row for row in below if not row.comment and _looks_like_sample(row, len(numeric), header)]
     first_row = min([clean, *flawed], key=lambda row: row.number).number
     units = next((r.cells for r in below if header and r.number < first_row and len(r.cells) >= filled), [])
 
-    names = header.cells if header else _later_header(head, clean, expected)
+    names = header.cells if header else []
     columns, readers = [], []
     for index, cells in enumerate(by_column):
         name, unit = ("".join(texts[index : index + 1]) for texts in (names, units))
@@ -190,14 +205,14 @@ def find_layout(
     )
 
 
-def _later_header(head: Sequence[Row], sample: Row, expected: Collection[str]) -> list[str]:
+def _late_header(head: Sequence[Row], width: int, expected: Collection[str]) -> Row | None:
     """A board that restarts when the port opens prints its header after some lines of its last run."""
     known = {plain(split_unit(name)[0]) for name in expected}
     for row in head:
-        wordy = len(row.cells) == len(sample.cells) and not any(map(holds_value, row.cells))
+        wordy = len(row.cells) == width and not any(map(holds_value, row.cells))
         if wordy and sum(plain(split_unit(cell)[0]) in known for cell in row.cells) > 1:
-            return row.cells
-    return []
+            return row
+    return None
 
 
 def _may_be_time(name: str, index: int, options: LogSection) -> bool:
@@ -247,8 +262,10 @@ def _find_header(
     best = max(reversed(fitting), key=merit, default=None)
     misfit = max(readings, key=recognised, default=None)
     if misfit and recognised(misfit) > (recognised(best) if best else 0):
+        count = sum(map(bool, misfit.cells))
+        question = " Is a comma both the separator and the decimal mark?" * (count < widths[0])
         return None, (
-            f"The header on {row_word} {misfit.number} has {len(trimmed(misfit.cells))} names, but the "
-            f"samples have {widths[0]} columns. Is a comma both the separator and the decimal mark?"
+            f"The header on {row_word} {misfit.number} has {count} names, but the samples have "
+            f"{widths[0]} columns.{question}"
         )
     return best, ""

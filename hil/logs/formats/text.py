@@ -40,9 +40,13 @@ def open_text(path: Path, start: bytes, options: LogSection, expected: Collectio
     lines = [decode_line(line) for line in raw_lines]
     dialect = Dialect.of(lines, options.delimiter)
     head = [dialect.split(number, line) for number, line in enumerate(lines, start=1)]
+    # Not among commas, where a column too many is more likely half of a number.
+    numbered = dialect.delimiter != "," and _counts_up([row.cells[0] for row in usual_rows(head)])
     # Semicolons are what a spreadsheet writes where the comma is the decimal mark.
     likely = "," if dialect.delimiter == ";" else "."
-    layout = find_layout(path, "line", head, options, expected, lambda n: header_splits(lines[n - 1]), likely)
+    layout = find_layout(
+        path, "line", head, options, expected, lambda n: header_splits(lines[n - 1], numbered), likely
+    )
     nameless = not (dialect.labels or layout.hint or any(column.name for column in layout.columns))
     if nameless and dialect.delimiter == "," and not options.decimal:
         _refuse_split_numbers(path, usual_rows(head))
@@ -56,7 +60,14 @@ def open_text(path: Path, start: bytes, options: LogSection, expected: Collectio
     def blocks(wanted: Sequence[int]) -> Iterator[Block]:
         return _Reader(dialect, layout, wanted).blocks(read_pieces(path, size_bytes, encoding))
 
-    return Table(path, layout.columns, blocks, row_word="line", hint=hint)
+    table = Table(path, layout.columns, blocks, row_word="line", hint=hint)
+    if layout.note:
+        table.note(layout.note)
+    return table
+
+
+def _counts_up(cells: Sequence[str]) -> bool:
+    return any(list(cells) == [str(first + index) for index in range(len(cells))] for first in (0, 1))
 
 
 def _refuse_split_numbers(path: Path, rows: Sequence[Row]) -> None:
@@ -82,6 +93,8 @@ class _Reader:
         types = {
             names[i]: pa.string() if layout.columns[i].kind == "timestamp" else pa.float64() for i in wanted
         }
+        if layout.columns[0].kind == "number":
+            types.setdefault("0", pa.float64())  # so that a row labelled "Total" is not regular
         self._options = {
             "read_options": pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=2**24),
             "parse_options": pyarrow.csv.ParseOptions(delimiter=dialect.delimiter),

@@ -30,6 +30,7 @@ class TimestampStyle:
     def __init__(self, first: str, time_format: str | None = None) -> None:
         self._format = time_format
         self._first_days, self._first_ns = self._split(first)
+        self._dateless = re.match(r"\d\d?:\d\d:\d\d", first) is not None and time_format is None
 
     def read(self, cell: str) -> float:
         """Seconds since the first timestamp, NaN if the cell marks a missing value."""
@@ -39,7 +40,9 @@ class TimestampStyle:
         apart = [a - b for a, b in zip(days, self._first_days, strict=True) if a and b]
         if not apart:
             raise ValueError("its date is written unlike the first")
-        return (min(apart, key=abs) * 86_400 * NS_PER_S + ns - self._first_ns) / NS_PER_S
+        past_midnight = self._dateless and ns < self._first_ns - 3600 * NS_PER_S
+        days_apart = min(apart, key=abs) + past_midnight
+        return (days_apart * 86_400 * NS_PER_S + ns - self._first_ns) / NS_PER_S
 
     def _split(self, cell: str) -> tuple[tuple[int, int], int]:
         """The day's number if the day comes first and if the month does; nanoseconds into the day."""

@@ -44,7 +44,10 @@ def open_workbook(
             f"Choose one: under [log], sheet = {next(iter(named or layouts))!r}."
         )
     ((title, layout),) = (named or layouts).items()
-    return Table(path, layout.columns, lambda wanted: _blocks(path, title, layout, wanted), hint=layout.hint)
+    table = Table(path, layout.columns, lambda wanted: _blocks(path, title, layout, wanted), hint=layout.hint)
+    if layout.note:
+        table.note(layout.note)
+    return table
 
 
 def _candidates(path: Path, heads: dict[str, list[Row]], chosen: str | int | None) -> list[str]:

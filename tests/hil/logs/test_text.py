@@ -72,6 +72,14 @@ SAME = {
     "pandas' index": "".join(f"{i or ''},{line}\n" for i, line in enumerate(CSV.splitlines())),
     "a column of remarks": "t,theta,u,remark\n" + each_line('{},"fine, so far"', BODY),
     "another order": "".join(",".join(line.split(",")[::-1]) + "\n" for line in CSV.splitlines()),
+    "R's row names": '"t" "theta" "u"\n'
+    + "".join(f'"{i}" {row}\n' for i, row in enumerate(ROWS, 1)).replace(",", " "),
+    "LabVIEW": "Samples\t600\t600\t\n***End_of_Header***\t\nTime\ttheta\tu\tComment\n"
+    + BODY.replace(",", "\t"),
+    "whole lines in quotes": each_line('"{}"'),
+    "printed tuples": "t,theta,u\n" + each_line("({})", BODY),
+    "printed lists": "t,theta,u\n" + each_line("[{}]", BODY),
+    "printed bytes": each_line("b'{}\\r\\n'"),
     "Arduino's monitor": each_line("14:03:22.517 -> {}"),
     "Arduino's plotter": "".join("t:{},theta:{},u:{}\n".format(*row.split(",")) for row in ROWS),
 }
@@ -142,8 +150,20 @@ def test_a_first_number_that_lost_its_leading_digits_is_dropped(tmp_path):
 
 def test_a_board_that_restarts_prints_its_header_after_stale_lines(tmp_path):
     columns, notes = read(save(tmp_path, "\n".join([ROWS[-3][6:], *ROWS[-2:], "booting", CSV])))
-    assert_clean({name: values[3:] for name, values in columns.items()})
-    assert "dropped 1 of 603 rows" in notes and "dropped 2 rows of text" in notes
+    assert_clean(columns)
+    assert "dropped 2 of its first rows, which stand above the header on line 5" in notes
+
+
+def test_messages_among_the_samples_are_counted_and_leave_no_gap(tmp_path):
+    columns, notes = read(save(tmp_path, CSV.replace("\n3.00,", "\nmotor warm\nt,theta,u\n3.00,")))
+    assert_clean(columns)
+    assert "dropped 2 rows of text. The first: line 302 holds no number: 'motor warm'" in notes
+
+
+def test_a_row_of_totals_is_no_sample(tmp_path):
+    rows = "".join(f"{index},{row.partition(',')[2]}\n" for index, row in enumerate(ROWS))
+    columns, notes = read(save(tmp_path, f"n,theta,u\n{rows}Total,55.1,23.2\n"), "sample_time_s = 0.01")
+    assert np.isnan(columns["u"][600]) and "line 602 starts with 'Total'" in notes
 
 
 @pytest.mark.parametrize(

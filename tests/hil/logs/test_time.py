@@ -48,12 +48,18 @@ def stamps(pattern, start=MIDNIGHT_SOON):
         ("when", stamps("%d/%m/%Y %H:%M:%S.%f", datetime(2024, 2, 1, 23, 59, 57)), ""),
         ("when", stamps("%m/%d/%Y %H:%M:%S.%f", datetime(2024, 2, 1, 23, 59, 57)), ""),
         ("time", stamps("%H:%M:%S.%f", datetime(2024, 2, 1, 12, 59, 57)), ""),
+        ("time", stamps("%H:%M:%S.%f"), ""),
         ("time", stamps("%Y%m%d_%H%M%S_%f"), 'time_format = "%Y%m%d_%H%M%S_%f"'),
     ],
 )
 def test_time_becomes_the_clean_files_seconds(tmp_path, heading, time_of_row, log):
     within = 1.1e-6 if "days" in log else 1e-12  # a day number in a float has no finer digits
     assert_clean(read(timed(tmp_path, heading, time_of_row), log)[0], within=within)
+
+
+def test_a_date_and_its_time_stay_one_cell_among_spaces(tmp_path):
+    path = timed(tmp_path, "time", stamps("%Y-%m-%d %H:%M:%S.%f"))
+    assert_clean(read(save(tmp_path, path.read_text().replace(",", " ")))[0])
 
 
 def test_a_row_of_units_gives_the_times(tmp_path):
