@@ -158,12 +158,13 @@ WRITERS: dict[str, Callable[[LogStream, Path], int]] = {
 
 
 class _McapClock:
-    """Puts the first sample at the moment when the log was `created`, or else at zero."""
+    """Counts t from when the log was `created`, so that rotated files line up; else from the first row."""
 
     def __init__(self, created: str) -> None:
         self._start_ns, self._first_s, self._since_s = 0, math.nan, 0.0
         with contextlib.suppress(ValueError):
             self._start_ns = min(max(round(datetime.fromisoformat(created).timestamp()), 0), 2**32) * 10**9
+            self._first_s = 0.0
 
     def nanoseconds(self, t_s: float) -> int:
         """A row that lost its time gets that of the row before."""

@@ -147,7 +147,11 @@ def _fit_sections(rig: Rig | None, experiments: Sequence[Digest]) -> list[Html]:
     """A run has no excitation, so only experiments are judged, and only those on the same signals."""
     if rig is None:
         return []
-    logs = [log.path for log in experiments if log.rig and set(required_signals(rig)) <= set(log.traces)]
+    logs = [
+        log.path
+        for log in experiments
+        if log.rig and log.driven and set(required_signals(rig)) <= set(log.traces)
+    ]
     if not logs:
         return []
     recordings = [open_recording(path, rig) for path in logs]

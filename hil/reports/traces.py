@@ -85,6 +85,11 @@ class Digest:
         return any(name.startswith("ref_") for name in self.traces)
 
     @property
+    def driven(self) -> bool:
+        """False for a log of the daemon only watching."""
+        return "mode" not in self.traces or bool((self.traces["mode"].values != 0).any())
+
+    @property
     def span(self) -> tuple[float, float]:
         times = np.concatenate([trace.t[[0, -1]] for trace in self.traces.values()] or [np.zeros(1)])
         return float(times.min()), float(times.max())

@@ -178,6 +178,8 @@ def _syntax_problem(error: tomllib.TOMLDecodeError, text: str) -> str:
         fix = 'Replace the curly quotes with plain ones (").'
     elif line.startswith("```"):
         fix = "Remove the ``` lines that came with the pasted text."
+    elif text.startswith("{"):
+        fix = "It looks like a controller. The rig file comes before it on the command line."
     elif "−" in line:
         fix = "Replace the typographic minus (−) with a plain one (-)."
     elif "\\" in line:

@@ -41,7 +41,7 @@ def test_an_exported_log_gives_the_same_gains(bursts, tmp_path, suffix):
     assert export(log, tmp_path / f"data.{suffix}").rows == 15_001
     again = api.synth(rig, tmp_path / f"data.{suffix}").controller
     assert again.plant.unmeasured == ("ω",)
-    np.testing.assert_allclose(again.K, synthesis.controller.K, rtol=1e-5)
+    np.testing.assert_allclose(again.K, synthesis.controller.K, rtol=1e-9)
 
 
 def test_other_tools_read_every_number(bursts, tmp_path):

@@ -152,6 +152,12 @@ def test_lateness_and_estimates_are_shown_as_such(page, tmp_path):
     assert digest(export(log, tmp_path / "log.csv").path, bench.rig()).estimated == ["omega"]
 
 
+def test_a_log_of_mere_watching_does_not_spoil_the_fit(page, tmp_path):
+    idle = own_log(tmp_path / "idle.arrow", bench.CLEAN | {"mode": np.zeros(600)})
+    written = page([idle, own_log(tmp_path / "data.arrow", bench.CLEAN)])
+    assert "From data.arrow" in written.texts and "are rich enough" in written.text
+
+
 def test_names_and_messages_stay_text(page, tmp_path):
     foreign = tmp_path / "<b>&amp;.parquet"
     pd.DataFrame(np.eye(4), columns=HOSTILE).to_parquet(foreign)

@@ -146,6 +146,12 @@ def test_the_cold_start_is_within_the_data(exact):
     assert validate(rig(), dataclasses.replace(exact, plant=plant), starts=0).worst.start["x1"] == 0.2
 
 
+def test_a_local_claim_is_tried_close_to_its_point():
+    keys = {"dictionary": ["sin(x1)"], "noise": "none", "beta": 1.0, "method": "first-order"}
+    result = validate(rig(), plants.true_design(plants.PLANE, plants.pendulum, **keys), starts=6)
+    assert result.passed and result.ranges["x1"][1] < 0.1 and "no safe set" in result.summary()
+
+
 def test_the_twin_is_never_read(exact):
     wrong = rig(rest=PENDULUM.replace("4*u", "-4*u") + "dead_time_s = 1\ninitial = { x1 = 3 }")
     assert validate(wrong, exact, starts=4) == validate(rig(), exact, starts=4)

@@ -26,6 +26,7 @@ def test_it_is_the_clean_rig(tmp_path, content):
     [
         (f"```toml{RIG}```", "line 1.*Remove the ```"),
         (RIG.replace("-1.5", "−1.5"), "line 9.*typographic minus"),
+        ('{"format_version": 1}', "looks like a controller"),
     ],
 )
 def test_what_is_not_toml_is_named(tmp_path, content, message):
