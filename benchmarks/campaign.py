@@ -1,6 +1,6 @@
 """Random plants from log to certificate, each certificate judged on the true plant.
 
-    python benchmarks/campaign.py [--plants 1200] [--first 0] [--sets-only]
+    python -m benchmarks.campaign [--plants 1200] [--first 0] [--sets-only]
 
 The plants, their simulation and the judge share no code with the product. A plant's number is its seed.
 """
@@ -32,6 +32,8 @@ KINDS = (
     "windows, sensor noise",
     "windows, encoders",
     "windows, dead time",
+    "random load",
+    "windows, random load",
 )
 FORMULAS = ("sin({a})", "cos({a})", "tanh({a})", "atan({a})", "{a}**2", "{a}**3", "{a}*{b}")
 PRODUCT = 6
@@ -178,6 +180,10 @@ def draw_samples(random, plant, kind):
     return x, u, derivative + bound * noise / np.linalg.norm(noise, axis=1, keepdims=True), {"bound": bound}
 
 
+def coloured(random, count, n, memory):
+    return signal.lfilter([np.sqrt(1 - memory**2)], [1, -memory], random.normal(size=(count, n)), axis=0)
+
+
 def draw_run(random, plant, kind):
     n, windows = len(plant.A), kind.startswith("windows")
     count = int(10 ** random.uniform(*((3.3, 4) if windows else (2.3, 3.7))))
@@ -185,7 +191,10 @@ def draw_run(random, plant, kind):
     load, sensor, noise = np.zeros((count, n)), np.zeros((count, n)), "estimate"
     if "sensor" in kind or "dead time" in kind:
         sensor = level * random.normal(size=(count, n)) * random.uniform(0.1, 1, n)
-    if "load" in kind:
+    if "random load" in kind:
+        # It moves the states, so it is correlated with them, as noise that is only added to the log is not.
+        load = 10 * level * coloured(random, count, n, 1 - 10 ** random.uniform(-2, 0))
+    if "bounded load" in kind:
         load = np.repeat(random.normal(size=(count, n)), 50, axis=0)[:count]
         load, noise = level * load / np.linalg.norm(load, axis=1, keepdims=True), {"bound": level}
     run = plant.experiment(random, count, load, sensor, random.integers(1, 30) if "dead time" in kind else 0)
@@ -195,8 +204,9 @@ def draw_run(random, plant, kind):
     if windows:
         seen = level * np.round(x / level) if "encoders" in kind else x + sensor
         return seen, u, None, "none" if "no noise" in kind else noise
-    memory = random.uniform(0.5, 0.97) if "correlated" in kind else 0.0
-    error = signal.lfilter([np.sqrt(1 - memory**2)], [1, -memory], random.normal(size=(count, n)), axis=0)
+    if "load" in kind:
+        return x, u, plant.derivatives(x, u) + load, noise
+    error = coloured(random, count, n, random.uniform(0.5, 0.97) if "correlated" in kind else 0.0)
     error = error @ random.normal(size=(n, n)) * level * (0.1 if "sensor" in kind else 1)
     return x + sensor, u, plant.derivatives(x, u) + error, noise
 
@@ -229,6 +239,7 @@ def judge(case, sets_only=False):
     except NoCertificate:
         return None, set()
     outcome = {"sets"} | ({"missed"} if radius(plant_set, case.plant.theta) > 1 else set())
+    outcome |= {"warned"} if any("looks like" in text for text in plant_set.warnings) else set()
     if sets_only:
         return plant_set.guarantee, outcome
     from controllers.synthesis import synthesize
@@ -276,10 +287,12 @@ def main():
     by_kind, by_guarantee = run(
         range(arguments.first, arguments.first + arguments.plants), arguments.sets_only
     )
-    print("| log | plants | sets | true plant outside | certified | false |\n|---|---|---|---|---|---|")
+    print(
+        "| log | plants | sets | true plant outside | warned | certified | false |\n|---" + "|---" * 6 + "|"
+    )
     rows = {**by_kind, "all": sum(by_kind.values(), Counter())}
     for name, counts in rows.items():
-        cells = [counts[key] for key in ("plants", "sets", "missed", "certified", "false")]
+        cells = [counts[key] for key in ("plants", "sets", "missed", "warned", "certified", "false")]
         print(f"| {name} | {' | '.join(map(str, cells))} |")
     for guarantee in ("exact", "worst-case", "statistical"):
         counts = by_guarantee[guarantee]

@@ -12,16 +12,6 @@ from numba.extending import intrinsic
 
 
 @intrinsic
-def pointer(_: Any, address: Any) -> Any:
-    """An integer address as a void pointer, for `numba.carray`."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], cgutils.voidptr_t)
-
-    return types.voidptr(types.intp), generate
-
-
-@intrinsic
 def view(_: Any, address: Any, count: Any, dtype: Any) -> Any:
     """`count` elements at an integer address. Unlike `numba.carray`, it works where allocation is off."""
     array_type = types.Array(dtype.dtype, 1, "C")

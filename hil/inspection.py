@@ -5,6 +5,8 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from controllers.data.diagnosis import MISSING_TERM, Diagnosis
 from controllers.data.excitation import listing
 from controllers.data.fit import Study
@@ -125,6 +127,11 @@ def _advice(rig: Rig, richness: Richness) -> Iterator[str]:
             f"Much of {listing(poor)} is unexplained, and no usual term helps. Excite harder, so that "
             "motion stands out from noise, and check that every state and input is listed."
         )
+    if outburst := _outburst(diagnosis):
+        yield (
+            f"Over a third of the residual lies between {outburst[0]:.3g} s and {outburst[1]:.3g} s. If something "
+            "else acted then, such as a hand or an end stop, leave that part out with [log] span_s."
+        )
     doubtful = [term for term in richness.terms if (term.uncertainty or 0.0) > _UNCERTAIN]
     if alike := [term.name for term in doubtful if term.distinct < _INDISTINCT]:
         yield (
@@ -140,6 +147,17 @@ def _advice(rig: Rig, richness: Richness) -> Iterator[str]:
                 f"The reference of {output}, {reference:g}, is outside the {low:.3g} to {high:.3g} that the "
                 "logs cover. The dictionary is trusted beyond the data there: record nearer to it if you can."
             )
+
+
+def _outburst(diagnosis: Diagnosis) -> tuple[float, float] | None:
+    """The times of a thirtieth of the rows, if it holds over a third of a poor row's squared residual."""
+    for row in diagnosis.rows:
+        count, squares = len(row.t) // 30, np.cumsum([0.0, *(row.measured - row.predicted) ** 2])
+        if count >= 5 and row.unexplained > _INDISTINCT:
+            first = int(np.argmax(squares[count:] - squares[:-count]))
+            if squares[first + count] - squares[first] > squares[-1] / 3:
+                return float(row.t[first]), float(row.t[first + count - 1])
+    return None
 
 
 def _table(heading: Sequence[str], rows: Iterable[Sequence[str]]) -> list[str]:

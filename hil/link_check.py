@@ -22,7 +22,7 @@ from hil.connect import TWIN, check_plant, is_serial, make_link, make_port
 from hil.errors import InputError, LinkError
 from hil.rig import Rig, load_rig
 
-__all__ = ["Diagnosis", "LinkFigures", "PortFacts", "diagnose"]
+__all__ = ["Diagnosis", "LinkFigures", "PortFacts", "doctor"]
 
 DEFAULT_BAUD = 115200
 BAUDS = (9600, 19200, 57600, 115200, 250000, 500000, 1000000, 2000000)
@@ -90,7 +90,7 @@ class Diagnosis:
         return dataclasses.asdict(self)
 
 
-def diagnose(
+def doctor(
     rig: Rig | str | Path | None = None,
     *,
     link: str | None = None,

@@ -81,7 +81,7 @@ def _guarantee(controller: Controller) -> str:
 
 def _sampled(controller: Controller) -> str:
     plant, margins = controller.plant, controller.margins
-    timing = f"{controller.system.rate_hz:g} Hz with {1e3 * plant.dead_time_s:.3g} ms of dead time"
+    timing = f"{controller.system.rate_hz:g} Hz with {_duration(plant.dead_time_s)} of dead time"
     if plant.unmeasured:
         timing += f" and {', '.join(plant.unmeasured)} filtered at {controller.velocity_filter_hz:g} Hz"
     text = f"Checked at points, not proved: stable at {timing}"
@@ -89,7 +89,7 @@ def _sampled(controller: Controller) -> str:
         return f"{text}."
     return (
         f"{text}, where β = {margins.beta:.3g}. Lowest safe rate {margins.lowest_rate_hz:.3g} Hz; "
-        f"delay margin {1e3 * margins.delay_margin_s:.3g} ms."
+        f"delay margin {_duration(margins.delay_margin_s)}."
     )
 
 
@@ -126,3 +126,7 @@ def _extent(controller: Controller, ellipsoid: analysis.Ellipsoid) -> str:
 
 def _values(values: Mapping[str, float]) -> str:
     return ", ".join(f"{name} = {round(value, 12) + 0.0:.4g}" for name, value in values.items())
+
+
+def _duration(time_s: float) -> str:
+    return f"{1e3 * time_s:.3g} ms" if time_s < 0.9995 else f"{time_s:.4g} s"

@@ -67,18 +67,22 @@ def diagnose(pilot: Sequence[Rows], negligible: Array) -> Diagnosis:
     if not real.any():
         return Diagnosis(rows)
     memory = residual.correlation()
-    by_chance = 25 * (1 + memory) / (1 - memory) / len(residual.targets)
+    by_chance = np.minimum(25 * (1 + memory) / (1 - memory) / len(residual.targets), 0.9)
     labels = [model.label(name) for name in model.targets]
-    candidates = []
-    for text, shares in _term_shares(residual):
+    ranked: list[tuple[Candidate, Array]] = []
+    for text, column in _term_columns(residual):
+        shares = residual.explained_by(column[:, None])
         best = int(np.argmax(shares * real))
         if shares[best] > 0.005 and real[best]:
-            candidates.append(Candidate(text, labels[best], float(shares[best])))
-    candidates.sort(key=lambda candidate: -candidate.explains)
+            ranked.append((Candidate(text, labels[best], float(shares[best])), column))
+            ranked = sorted(ranked, key=lambda each: -each[0].explains)[:CANDIDATES_SHOWN]
+    candidates = [candidate for candidate, _ in ranked]
+    together = residual.explained_by(np.column_stack([c for _, c in ranked])) * real if ranked else 0 * memory
     warnings = []
-    # Sensor noise too is explained by the inputs' past, but it leaves a residual that is not smooth.
-    hidden_shares = _memory_shares(residual) * real * (memory > 0.5)
-    for label, hidden, chance in zip(labels, hidden_shares, by_chance, strict=True):
+    # Sensor noise too is explained by the inputs' past, but only in part, and its residual is not smooth.
+    hidden_shares = _memory_shares(residual) * real
+    hidden_shares *= (memory > 0.5) | (hidden_shares > 0.75)
+    for label, hidden, joint, chance in zip(labels, hidden_shares, together, by_chance, strict=True):
         term = next((c for c in candidates if c.label == label), Candidate("", label, 0.0))
         if term.explains > max(MISSING_TERM, chance):
             warnings.append(
@@ -86,13 +90,18 @@ def diagnose(pilot: Sequence[Rows], negligible: Array) -> Diagnosis:
                 f"{term.explains:.0%} of it on held-out data. The certificate covers only plants that "
                 "the dictionary spans."
             )
+        elif joint > max(HIDDEN_STATE, 2 * chance, hidden):
+            warnings.append(
+                f"The residual of {label} looks like missing terms: several together explain {joint:.0%} of "
+                "it on held-out data. The certificate covers only plants that the dictionary spans."
+            )
         if hidden > max(HIDDEN_STATE, chance, term.explains):
             warnings.append(
                 f"The residual of {label} looks like an unmeasured state: the inputs' past explains "
                 f"{hidden:.0%} of it on held-out data. The certificate covers only plants with the "
                 "listed states. Measure the missing one, or keep the loop slow."
             )
-    return Diagnosis(rows, tuple(candidates[:CANDIDATES_SHOWN]), tuple(warnings))
+    return Diagnosis(rows, tuple(candidates), tuple(warnings))
 
 
 class _Residual:
@@ -161,7 +170,7 @@ class _Residual:
         return np.vstack(parts)
 
 
-def _term_shares(residual: _Residual) -> Iterator[tuple[str, Array]]:
+def _term_columns(residual: _Residual) -> Iterator[tuple[str, Array]]:
     pilot, model = residual.pilot, residual.pilot[0].model
     window_rows = (pilot[0].form.window_s or 0.0) / pilot[0].block.period_s
     smoothing = max(1, round(window_rows / 12 / pilot[0].form.smoothing_rows))
@@ -177,7 +186,7 @@ def _term_shares(residual: _Residual) -> Iterator[tuple[str, Array]]:
             for rows, values in zip(pilot, signals, strict=True)
         ]
         for term, column in zip(batch, residual.extra_columns(samples).T, strict=True):
-            yield term.text, residual.explained_by(column[:, None])
+            yield term.text, column
 
 
 def _formulas(model: Model, spread: dict[str, float]) -> Iterator[str]:

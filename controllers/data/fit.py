@@ -9,6 +9,7 @@ import numpy as np
 from controllers.data.blocks import Array
 from controllers.data.diagnosis import Diagnosis, diagnose
 from controllers.data.excitation import refuse_pure_feedback, require_rank
+from controllers.data.imperfections import quadrature_norms
 from controllers.data.kinematics import check_known_rows
 from controllers.data.model import Model
 from controllers.data.noise_sets import NoiseSet, noise_set
@@ -19,7 +20,7 @@ from controllers.data.regression import Regression, regress
 from controllers.data.rows import Rows
 from controllers.data.survey import survey
 from controllers.data.tables import Tables
-from controllers.data.tuning import choose_form, pilot_rows
+from controllers.data.tuning import choose_form, pilot_rows, sharpened
 from controllers.system import System
 
 __all__ = ["fit_plant"]
@@ -82,10 +83,20 @@ class Study:
             refuse_pure_feedback(self.model, self.survey)
         warnings = [*self.survey.notes, *check_known_rows(self.pilot), *self._form_warnings()]
         noise = noise_set(regression, tables, self.pilot, self.survey, self.options)
-        diagnosis = diagnose(self.pilot, noise.numerical / np.sqrt(regression.rows))
+        diagnosis = self._diagnose(noise.numerical / np.sqrt(regression.rows))
         sizes = np.linalg.norm(regression.root, axis=0)[: len(self.model.names)]
         uncertainty = (noise.half_widths * sizes / regression.target_norms[:, None]).max(axis=0)
         return Fit(self._plant(regression, noise, (*warnings, *diagnosis.warnings)), diagnosis, uncertainty)
+
+    def _diagnose(self, negligible: Array) -> Diagnosis:
+        form = sharpened(self.survey, self.model, self.options, self.form)
+        if form == self.form:
+            return diagnose(self.pilot, negligible)
+        pilot = pilot_rows(self.survey, self.model, form)
+        regression = require_rank(regress(rows.table() for rows in pilot), self.model, self.survey)
+        return diagnose(
+            pilot, np.maximum(negligible, quadrature_norms(pilot, regression) / np.sqrt(regression.rows))
+        )
 
     def _plant(self, regression: Regression, noise: NoiseSet, warnings: tuple[str, ...]) -> PlantSet:
         system, model = self.system, self.model

@@ -10,6 +10,7 @@ from controllers.data import imperfections
 from controllers.data.blocks import Array
 from controllers.data.confidence import chance_bound, row_by_row
 from controllers.data.excitation import drowned, listing
+from controllers.data.feedthrough import load_share
 from controllers.data.model import Model
 from controllers.data.options import DataOptions, NoiseBound
 from controllers.data.plant_set import Guarantee
@@ -76,7 +77,7 @@ def noise_set(
         _require_spare(regression)
         if not regression.exact_rows.all():
             parts.append(chance_bound(regression, tables, ~regression.exact_rows, options.confidence))
-            parts.append(_sensor_bias(regression, pilot, survey))
+            parts += [_sensor_bias(regression, pilot, survey), _load_bias(regression, pilot)]
         guarantee, (left, right) = "statistical", _sum_of(parts, regression)
         assumptions += _statistical_assumptions(model, survey)
     else:
@@ -176,10 +177,17 @@ def _sensor_bias(regression: Regression, pilot: Sequence[Rows], survey: Survey) 
     return imperfections.MARGIN * regression.residual_gram, restore @ biasing @ restore
 
 
+def _load_bias(regression: Regression, pilot: Sequence[Rows]) -> Part:
+    """As `_sensor_bias`, where Ψ is what a random load has done to the states."""
+    shares, axes = np.linalg.eigh(load_share(pilot, regression))
+    # The fit absorbs the slow part of a load, so both its size and its memory are understated.
+    shares = np.clip(imperfections.MARGIN * shares, 0.0, _DROWNED)
+    return imperfections.MARGIN * regression.residual_gram, axes * (shares / (1 - shares) ** 2) @ axes.T
+
+
 def _statistical_assumptions(model: Model, survey: Survey) -> list[str]:
     assumptions = [
-        "The residual is noise: it forgets its past within a small part of the log, and is related to "
-        "the states and inputs only through noise on the sensors."
+        "The residual is sensor noise or a random load, and forgets its past within a small part of the log."
     ]
     if model.pointwise and not survey.dense:
         assumptions.append(

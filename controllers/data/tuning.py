@@ -21,6 +21,10 @@ SHORTEST_WINDOW_ROWS, LONGEST_WINDOW_ROWS = 8, BLOCK_ROWS // 8
 DELAY_GRID_ROWS = (0, 1, 2, 3, 4, 6, 8, 11, 16, 22, 32, 45, 64, 90, 128, 181, 256)
 # Twice the log-likelihood ratio that overturns the simpler reading of the data.
 EVIDENCE = 16.0
+# The residual as a share of its row: small, and too large to judge by.
+CLEAR_OF_NOISE, MOSTLY_NOISE = 0.05, 0.5
+# The share of the motion that a window must leave after averaging.
+KEPT_MOTION = 0.6
 
 
 def pilot_rows(survey: Survey, model: Model, form: Form) -> list[Rows]:
@@ -39,6 +43,11 @@ def choose_form(survey: Survey, model: Model, options: DataOptions) -> Form:
             "Use noise = { bound = ... } with window_s, or with logs that have no ẋ."
         )
     return _Tuner(survey, model, options).choose()
+
+
+def sharpened(survey: Survey, model: Model, options: DataOptions, form: Form) -> Form:
+    """`form` with a window short enough to show a delay or a fast hidden state."""
+    return _Tuner(survey, model, options).sharpened(form)
 
 
 class _Tuner:
@@ -61,7 +70,8 @@ class _Tuner:
         expected_s = max(0.0, (stated_s or 0.0) - self.survey.command_lag_s)
         form = self._with_window(replace(form, delay_s=expected_s, smoothing_rows=self._smoothing_rows()))
         first = form
-        form = self._with_delay(self._with_clipping(form))
+        form = self._with_delay(self._with_clipping(self.sharpened(form)))
+        form = replace(form, window_s=first.window_s)
         if self.model.pointwise:
             return form
         if stated_s is None or form.delay_s != expected_s:
@@ -69,6 +79,30 @@ class _Tuner:
             if math.isfinite(self._set_size(cautious)):
                 return cautious
         return form if form == first else self._with_window(form)
+
+    def sharpened(self, form: Form) -> Form:
+        """The window with the smallest set is often so long that it hides whatever is fast.
+
+        Take the shortest in which motion stands clear of noise, or else the last that keeps most of it.
+        """
+        if form.window_s is None or self.model.pointwise:
+            return form
+        rows, most, kept = SHORTEST_WINDOW_ROWS, np.zeros(len(self.model.targets)), None
+        while rows * self.period_s < form.window_s:
+            candidate, rows = replace(form, window_s=rows * self.period_s), 2 * rows
+            regression = self._regression(candidate)
+            if regression is None:
+                continue
+            shares = np.minimum(regression.residual_norms / regression.target_norms, 1.0)
+            if shares.max() > MOSTLY_NOISE:
+                continue
+            motion = regression.target_norms * np.sqrt((1 - shares**2) / regression.rows)
+            if kept and np.any(motion < KEPT_MOTION * most):
+                return kept
+            if shares.max() < CLEAR_OF_NOISE:
+                return candidate
+            most, kept = np.maximum(most, motion), candidate
+        return form
 
     def _regression(self, form: Form) -> Regression | None:
         """The pilot's regression, or None if it has no unique solution."""

@@ -80,7 +80,7 @@ def _stuck_mode(problem: Problem, beta: float) -> tuple[str, bool]:
         text = _describe_mode(draft, names, complex(pole))
         if values[-1] <= 1e-7:
             return text, True
-        doubt = doubt or f"As far as the data can tell, {text}"
+        doubt = doubt or f"The data are too noisy to show that the inputs move a mode of {', '.join(names)}."
     return doubt, False
 
 

@@ -73,5 +73,5 @@ def parse_references(assignments: list[str]) -> dict[str, float]:
         except ValueError:
             name = ""
         if not name.strip() or not math.isfinite(references[name.strip()]):
-            raise InputError(f"{assignment!r} is not a reference. Write NAME=NUMBER, as in theta=0.4.")
+            raise InputError(f"{assignment!r} is not NAME=NUMBER, as in theta=0.4.")
     return references

@@ -50,9 +50,9 @@ def doctor(
     as_json: JsonOption = False,
 ) -> None:
     """List serial ports, and measure a link's round trip, loss and highest rate. It never arms the plant."""
-    from hil.link_check import diagnose
+    from hil import link_check
 
-    show(diagnose(rig, link=link, baud=baud, duration_s=duration), as_json)
+    show(link_check.doctor(rig, link=link, baud=baud, duration_s=duration), as_json)
 
 
 @app.command()

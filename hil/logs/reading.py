@@ -70,7 +70,8 @@ def open_recording(path: str | Path, rig: Rig | str | Path) -> Recording:
     samples = Samples(table, rig, hidden=listed(table.metadata, "estimated_states"))
     with path.open("rb") as file:
         sha256 = hashlib.file_digest(file, "sha256").hexdigest()
-    return Recording(path.name, samples.names, _remembered(samples.chunks), sha256, table.notes)
+    passes = _within(samples.chunks, rig, table) if rig.log.span_s else samples.chunks
+    return Recording(path.name, samples.names, _remembered(passes), sha256, table.notes)
 
 
 def open_log(path: str | Path, rig: Rig | str | Path | None = None) -> LogStream:
@@ -127,6 +128,28 @@ def _as_stored(table: Table) -> LogStream:
     in_seconds = time in stamped or (time == "t" and is_own(table))
     units = {name: table.columns[index].unit for name, index in indices.items()}
     return LogStream(table, tuple(indices), chunks, time, in_seconds, units)
+
+
+def _within(passes: Passes, rig: Rig, table: Table) -> Passes:
+    """Only the rows in `log.span_s`, timed from the log's first."""
+    assert rig.log.span_s
+    low_s, high_s = rig.log.span_s
+
+    def chunks() -> Iterator[Chunk]:
+        start_s, read, kept = np.nan, 0, 0
+        for chunk in passes():
+            count = len(next(iter(chunk.values())))
+            t = chunk["t"] if "t" in chunk else (read + np.arange(count)) / rig.plant.rate_hz
+            start_s = start_s if np.isfinite(start_s) else next(iter(t[np.isfinite(t)]), np.nan)
+            inside = ~((t - start_s < low_s) | (t - start_s > high_s))  # an unread row stays, as a gap
+            read, kept = read + count, kept + int(inside.sum())
+            if inside.any():
+                yield {name: values[inside] for name, values in chunk.items()}
+        if not kept:
+            raise InputError(f"{table.path}: no row is within log.span_s. Count it from the first row.")
+        table.note(f"log.span_s leaves out {read - kept} of {read} rows.")
+
+    return chunks
 
 
 def _remembered(passes: Passes) -> Passes:

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
 
 from controllers.errors import InputError
-from controllers.schema import Finite, Positive, Section
+from controllers.schema import Finite, Positive, Range, Section
 from controllers.system import System
 from hil.rig.names import check_known
 
@@ -53,6 +53,7 @@ class LogSection(Section):
     decimal: Literal[".", ","] | None = None
     encoding: Annotated[str, AfterValidator(_text_encoding)] | None = None
     sheet: NameOrPosition | None = None
+    span_s: Range | None = None
 
     def check(self, system: System) -> None:
         """Raise InputError unless the names fit `system` and the keys agree with one another."""

@@ -6,7 +6,7 @@ import pytest
 from firmware_bridge.links.base import PlantInfo
 from firmware_bridge.protocol.framing import frame
 from firmware_bridge.protocol.messages import Command, Sample, encode
-from hil import link_check as doctor
+from hil import link_check
 from tests.bench import RIG
 
 
@@ -30,7 +30,7 @@ def test_it_measures_a_link_without_arming_it(twin, hil, rig, ipc):
 @pytest.mark.realtime
 def test_it_finds_loss_a_low_baud_rate_and_a_mismatch(board, rig):
     rig.write_text(RIG.replace("[-1, 1]", "[-2, 2]"))
-    result = doctor.diagnose(rig, link=board(mangle=True).first, baud=9600, duration_s=1)
+    result = link_check.doctor(rig, link=board(mangle=True).first, baud=9600, duration_s=1)
     assert 0.03 < result.link.loss < 0.7
     for expected in ("were lost", "9600 baud is too low for 200 Hz", "to 115200", "would be refused"):
         assert expected in result.summary()
@@ -38,7 +38,7 @@ def test_it_finds_loss_a_low_baud_rate_and_a_mismatch(board, rig):
 
 @pytest.mark.realtime
 def test_it_recognises_a_latency_timer_by_its_effect(board):
-    result = doctor.diagnose(link=board(latency_timer_s=0.016).first, duration_s=1)
+    result = link_check.doctor(link=board(latency_timer_s=0.016).first, duration_s=1)
     assert result.link.max_rate_hz < 100
     assert "latency timer" in result.summary() and "more than a period" in result.summary()
 
@@ -47,13 +47,13 @@ def test_it_reads_the_latency_timer_and_permissions(tmp_path, monkeypatch):
     port = tmp_path / "ttyUSB0"
     port.touch()
     (tmp_path / "sys" / "ttyUSB0").mkdir(parents=True)
-    monkeypatch.setattr(doctor, "USB_SERIAL_DEVICES", tmp_path / "sys")
+    monkeypatch.setattr(link_check, "USB_SERIAL_DEVICES", tmp_path / "sys")
     timer = tmp_path / "sys" / "ttyUSB0" / "latency_timer"
     timer.write_text("1\n")
-    assert doctor.port_advice(doctor.examine_port(str(port))) == []
+    assert link_check.port_advice(link_check.examine_port(str(port))) == []
     timer.write_text("16\n")
     monkeypatch.setattr(os, "access", lambda *_: False)  # root may open anything
-    permission, latency = doctor.port_advice(doctor.examine_port(str(port)))
+    permission, latency = link_check.port_advice(link_check.examine_port(str(port)))
     assert "no permission" in permission and f"echo 1 | sudo tee {timer}" in latency
 
 
@@ -62,4 +62,4 @@ def test_its_arithmetic_matches_real_frames():
     on_the_line = (
         frame(encode(Sample(2, 0, 1, 5, 5, (0.1,) * 5))) + b"\0" + frame(encode(Command(1, 5, (0.1,))))
     )
-    assert doctor.line_bits(info) == 10 * len(on_the_line)
+    assert link_check.line_bits(info) == 10 * len(on_the_line)
