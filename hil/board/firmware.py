@@ -26,6 +26,7 @@ Board = Literal["arduino", "stm32f4"]
 _LIBRARY = "ContractionHil"
 _SKETCH_NAME = re.compile(r"\w[\w.-]{0,62}", re.ASCII)  # what the Arduino IDE accepts
 _BITS_PER_BYTE = 10
+_BAUD_MARGIN = 1.5  # the host needs part of the tick too
 _EXACT_BAUDS = (250_000, 500_000, 1_000_000, 2_000_000)  # at 16 MHz
 
 _PLATFORMIO = """\
@@ -184,16 +185,18 @@ def _check_fits(rig: Rig, channels: tuple[str, ...]) -> None:
 
 
 def _line_warnings(rig: Rig, values: int, extras: int) -> Iterator[str]:
-    def baud_for(floats: int) -> float:
-        return _BITS_PER_BYTE * rig.plant.rate_hz * frame_bytes(messages.Sample.HEAD.size + 4 * floats)
+    def baud_for(message: type[messages.Message], floats: int) -> float:
+        return _BITS_PER_BYTE * rig.plant.rate_hz * frame_bytes(message.HEAD.size + 4 * floats)
 
-    needed = baud_for(values + extras)
+    # A command can start only once its sample has arrived, and must be in before the next tick.
+    hosted = baud_for(messages.Sample, values) + baud_for(messages.Command, len(rig.plant.inputs))
+    needed = max(hosted, baud_for(messages.Sample, values + extras))
     if needed <= rig.plant.baud:
         return
-    enough = next((baud for baud in _EXACT_BAUDS if baud >= 1.1 * needed), None)
+    enough = next((baud for baud in _EXACT_BAUDS if baud >= _BAUD_MARGIN * needed), None)
     cure = f"Set plant.baud = {enough}" if enough else "Lower plant.rate_hz"
-    whose = "samples" if baud_for(values) > rig.plant.baud else "on-board mode's samples"
+    effect = "commands will act late" if hosted > rig.plant.baud else "on-board mode will drop samples"
     yield (
-        f"at {rig.plant.rate_hz:g} Hz, {whose} need more than {rig.plant.baud} baud, so the board will drop "
-        f"some. {cure} and run `hil firmware --update`."
+        f"{rig.plant.baud} baud is too slow for {rig.plant.rate_hz:g} Hz, so {effect}. "
+        f"{cure} and run `hil firmware --update`."
     )

@@ -90,7 +90,7 @@ def test_an_update_follows_the_rig_file_and_keeps_the_users_work(hil, tmp_path):
     assert "--update" in hil("firmware", rig, "-o", "bench", status=2).stderr
 
     rig.write_text(rigs.PENDULUM.replace("rate_hz = 100", "rate_hz = 1000"), encoding="utf-8")
-    assert "Set plant.baud = 500000" in hil("firmware", rig, "-o", "bench", "--update").stdout
+    assert "Set plant.baud = 1000000" in hil("firmware", rig, "-o", "bench", "--update").stdout
     assert ".rate_hz = 1000.0f" in sketch.with_name("hil_rig.c").read_text()
     assert [path.read_text() for path in kept] == ["mine", "mine"]
     firmware(rig, sketch.parent, overwrite=True)

@@ -48,7 +48,7 @@ void setup() {
     attachInterrupt(digitalPinToInterrupt(ENCODER_A), count_edge, CHANGE);
     attachInterrupt(digitalPinToInterrupt(ENCODER_B), count_edge, CHANGE);
 
-    Serial.begin(115200);
+    Serial.begin(500000); // plant.baud
     pinMode(DIRECTION_PIN, OUTPUT);
     pinMode(PWM_PIN, OUTPUT);
     Hil.begin(Serial, RATE_HZ, CHANNELS, INPUTS, read_sensors, write_actuators);
