@@ -129,8 +129,8 @@ def _advice(rig: Rig, richness: Richness) -> Iterator[str]:
         )
     if outburst := _outburst(diagnosis):
         yield (
-            f"Over a third of the residual lies between {outburst[0]:.3g} s and {outburst[1]:.3g} s. If something "
-            "else acted then, such as a hand or an end stop, leave that part out with [log] span_s."
+            f"Over a third of the residual lies between {outburst[0]:.3g} s and {outburst[1]:.3g} s. "
+            "If something else acted then, such as a hand or an end stop, cut it out with [log] span_s."
         )
     doubtful = [term for term in richness.terms if (term.uncertainty or 0.0) > _UNCERTAIN]
     if alike := [term.name for term in doubtful if term.distinct < _INDISTINCT]:

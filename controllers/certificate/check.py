@@ -16,9 +16,6 @@ from controllers.errors import InputError, NoCertificate
 
 __all__ = ["Verification", "verify", "with_gains"]
 
-# Margins come from a search, which another machine's arithmetic may end one step apart.
-_MARGIN_TOLERANCE = 1.1
-
 
 @dataclass(frozen=True)
 class Verification:
@@ -87,12 +84,9 @@ def _inequality(controller: Controller) -> Inequality:
 def _check_margins(controller: Controller) -> None:
     if controller.margins is None:
         return
-    claimed, found = controller.margins, SampledLoop.of(controller).margins()
-    if (
-        claimed.lowest_rate_hz * _MARGIN_TOLERANCE < found.lowest_rate_hz
-        or claimed.delay_margin_s > found.delay_margin_s * _MARGIN_TOLERANCE
-        or claimed.beta > found.beta * _MARGIN_TOLERANCE
-    ):
+    loop = SampledLoop.of(controller)
+    if not loop.bears_out(controller.margins):
+        found = loop.margins()
         raise NoCertificate(
             f"the certificate overstates the sampled loop, which needs {found.lowest_rate_hz:.3g} Hz, "
             f"tolerates {1e3 * found.delay_margin_s:.3g} ms more dead time and has β = {found.beta:.3g}. "

@@ -28,6 +28,8 @@ MAX_DELAY_TICKS = 48
 # The same, while margins are searched for. It understates them by a few per cent at most.
 MAX_DELAY_TICKS_IN_SEARCH = 16
 SEARCH_PRECISION = 1.03
+# A margin may lie at the very edge of stability, which another machine's arithmetic would move.
+CLAIM_TOLERANCE = 0.99
 # Margins are searched no further than this many time constants 2/β.
 HORIZON = 20.0
 
@@ -93,12 +95,28 @@ class SampledLoop:
         beta = self.beta(1 / period_s, plant.dead_time_s)
         if not beta > 0:
             return Margins(lowest_rate_hz=1 / period_s, delay_margin_s=0.0, beta=beta)
-        # The link's lag is counted in ticks, so it grows with the period.
-        slower = self._last_stable(
-            lambda extra_s: (period_s + extra_s, plant.dead_time_s + plant.command_lag_s * extra_s / period_s)
-        )
-        later = self._last_stable(lambda extra_s: (period_s, plant.dead_time_s + extra_s))
-        return Margins(lowest_rate_hz=1 / (period_s + slower), delay_margin_s=later, beta=beta)
+        slower_s, later_s = self._last_stable(self._slower), self._last_stable(self._later)
+        return Margins(lowest_rate_hz=1 / (period_s + slower_s), delay_margin_s=later_s, beta=beta)
+
+    def bears_out(self, claimed: Margins) -> bool:
+        """Whether the loop decays as claimed, and is stable just within each margin and half way there."""
+        rate_hz, dead_time_s = self.controller.system.rate_hz, self.controller.plant.dead_time_s
+        slower_s = 1 / max(claimed.lowest_rate_hz, 1e-300) - 1 / rate_hz
+        timings = [
+            timing(share * max(extra_s, 0.0))
+            for timing, extra_s in ((self._slower, slower_s), (self._later, claimed.delay_margin_s))
+            for share in (0.5, CLAIM_TOLERANCE)
+        ]
+        stable = all(self._betas(*timing, MAX_DELAY_TICKS_IN_SEARCH).min() > 0 for timing in timings)
+        return stable and self.beta(rate_hz, dead_time_s) >= CLAIM_TOLERANCE * claimed.beta
+
+    def _slower(self, extra_s: float) -> tuple[float, float]:
+        """A longer period, and its dead time: the link's lag is counted in ticks."""
+        plant, period_s = self.controller.plant, 1 / self.controller.system.rate_hz
+        return period_s + extra_s, plant.dead_time_s + plant.command_lag_s * extra_s / period_s
+
+    def _later(self, extra_s: float) -> tuple[float, float]:
+        return 1 / self.controller.system.rate_hz, self.controller.plant.dead_time_s + extra_s
 
     def refusal(self, rate_hz: float, dead_time_s: float, link_lag_s: float) -> str:
         """Why the loop cannot run at `rate_hz`, and at which rate it could. The link's lag scales too."""
@@ -144,6 +162,9 @@ class SampledLoop:
                 loop, high = loop._only(failing), middle
             else:
                 low = middle
+        # Stability need not be lost only once, so step back from a hole that the search jumped over.
+        while low and (unstable(self, low / 2) | unstable(self, CLAIM_TOLERANCE * low)).any():
+            low = 0.8 * low if low > 1e-3 / self.controller.system.rate_hz else 0.0
         return low
 
     def fastest_mode(self) -> float:

@@ -114,8 +114,8 @@ def _consequences(controller: Controller) -> list[tuple[str, str]]:
 
 def _transients(controller: Controller) -> tuple[str, str]:
     return "Transients", (
-        f"A distance grows at most {analysis.overshoot(controller):.3g}-fold before it shrinks. "
-        f"A disturbance of size 1 on ẋ moves the state by at most {analysis.disturbance_gain(controller):.3g}."
+        f"Distances grow at most {analysis.overshoot(controller):.3g}-fold before they shrink. "
+        f"A disturbance of size 1 on ẋ moves x by at most {analysis.disturbance_gain(controller):.3g}."
     )
 
 

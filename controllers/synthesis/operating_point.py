@@ -69,8 +69,8 @@ def with_offset(controller: Controller, rest: Mapping[str, float] | None) -> Con
 
 def missed_point(controller: Controller, wanted: Mapping[str, float]) -> tuple[str, ...]:
     """A warning if the closed loop does not rest at `wanted`."""
-    rest = equilibrium(controller)
-    if rest is None or not wanted:
+    rest = equilibrium(controller) if wanted else None
+    if rest is None:
         return ()
     missed = [
         f"{name} = {rest.values[name]:.4g} instead of {value:.4g}"
