@@ -40,7 +40,8 @@ def sleep_loop():
 
 
 def cyclictest(privileges):
-    command = ["cyclictest", "-q", f"-i{PERIOD_US}", f"-l{TICKS}", f"-h{HISTOGRAM_US}", "--default-system"]
+    command = ["cyclictest", "-q", f"-i{PERIOD_US}", f"-l{TICKS}", f"-h{HISTOGRAM_US}"]
+    command += [] if privileges.cores_awake else ["--default-system"]
     command += [f"-p{FIFO_PRIORITY}"] if privileges.fifo else ["--policy=other"]
     command += ["-m"] * privileges.memory_locked + ([] if privileges.cpu is None else [f"-a{privileges.cpu}"])
     printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout

@@ -30,6 +30,7 @@ from hil.synthesis import synth
 ARM = Path(__file__).resolve().parents[1] / "configs" / "arm_integral.toml"
 RATES_HZ = (1000, 2000, 3000, 5000, 7000, 10000, 14000, 20000)
 TRIAL_S = 2.0
+ROUNDS = 3
 MISSED_SHARE = 0.005
 BATCH_S = 0.05
 COLUMNS = ("t", "x1", "x2", "x3", "x4", "x1_dot", "x2_dot", "x3_dot", "x4_dot", "u", "u_cmd", "int_x1")
@@ -70,7 +71,7 @@ def python_loop(rig, controller, address, log):
         contextlib.closing(LogWriter(log, COLUMNS, {}, overwrite=True)) as out,
     ):
         connection.open()
-        with punctual():
+        with punctual(helpers=port.io_threads() if address.startswith("ipc") else ()):
             connection.arm()
             end_s = time.perf_counter() + TRIAL_S
             while time.perf_counter() < end_s and (payload := port.receive(1.0)):
@@ -96,21 +97,25 @@ def python_loop(rig, controller, address, log):
 def highest_rates(folder, controller, address):
     """For each loop, the highest rate that passed. A loop drops out after failing two rates running."""
     best, failures = {compiled_loop: 0, python_loop: 0}, {compiled_loop: 0, python_loop: 0}
+    seen = {}
     for rate_hz in RATES_HZ:
         if min(failures.values()) == 2:
             break
         rig_path = folder / "rig.toml"
         rig_path.write_text(ARM.read_text("utf-8").replace("rate_hz = 1000", f"rate_hz = {rate_hz}"), "utf-8")
+        trials = {loop: [] for loop in best if failures[loop] < 2}
         with served(rig_path, address) as link:
-            for loop in (loop for loop in best if failures[loop] < 2):
+            for loop in [*trials] * ROUNDS:
                 # In a thread of its own, since a raised priority lasts for the life of the thread.
                 with ThreadPoolExecutor(1) as thread:
                     trial = thread.submit(loop, load_rig(rig_path), controller, link, folder / "log.arrow")
-                missed = 1.0 if isinstance(trial.exception(), LinkError) else trial.result()
-                print(f"{link} {rate_hz} Hz {loop.__name__}: {missed:.2%} missed", file=sys.stderr)
-                failures[loop] = 0 if missed < MISSED_SHARE else failures[loop] + 1
-                best[loop] = rate_hz if missed < MISSED_SHARE else best[loop]
-    return best[compiled_loop], best[python_loop]
+                trials[loop].append(1.0 if isinstance(trial.exception(), LinkError) else trial.result())
+        for loop, shares in trials.items():
+            missed = seen[loop, rate_hz] = np.median(shares)
+            print(f"{link} {rate_hz} Hz {loop.__name__}: {missed:.2%} missed", file=sys.stderr)
+            failures[loop] = 0 if missed < MISSED_SHARE else failures[loop] + 1
+            best[loop] = rate_hz if missed < MISSED_SHARE else best[loop]
+    return best[compiled_loop], best[python_loop], seen
 
 
 def measure():
@@ -121,18 +126,16 @@ def measure():
         controller = synth(ARM, folder / "data.arrow").controller
         links = (("ZeroMQ ipc", f"ipc://{folder}/plant", 5000), ("a pseudo-terminal", "pty", 2000))
         for name, address, target_hz in links:
-            ours_hz, baseline_hz = highest_rates(folder, controller, address)
+            ours_hz, baseline_hz, seen = highest_rates(folder, controller, address)
+            missed = seen.get((compiled_loop, target_hz))
+            at_target = "" if missed is None else f" ({missed:.2%} missed at {target_hz / 1e3:g} kHz)"
             rows.append(
                 {
-                    "what": f"highest rate with under 0.5% missed ticks, logging on, over {name}",
-                    "ours": f"{ours_hz / 1e3:g} kHz",
+                    "what": f"highest rate with under 0.5% missed ticks over {name}",
+                    "ours": f"{ours_hz / 1e3:g} kHz{at_target}",
                     "baseline": f"{baseline_hz / 1e3:g} kHz in Python with NumPy",
                     "target": f"{target_hz / 1e3:g} kHz",
                     "met": ours_hz >= target_hz,
                 }
             )
     return rows
-
-
-if __name__ == "__main__":
-    print(json.dumps(measure(), indent=2, ensure_ascii=False))

@@ -11,6 +11,7 @@ import numpy as np
 import hil
 from benchmarks import arm
 from hil.loop.realtime import punctual
+from hil.twin.link import SHORTEST_SLEEP_S, SPIN_S
 
 RATES_HZ = (1000, 2000, 5000, 10_000, 20_000, 50_000, 100_000)
 TRIAL_S = 2.0
@@ -28,11 +29,12 @@ def numpy_missed(rate_hz):
     gains, offset, period_ns = arm.controller().K, arm.controller().offset, round(1e9 / rate_hz)
     slots = round(TRIAL_S * rate_hz)
     log, state, slot, ticks = np.zeros((slots, 7)), np.zeros(5), 0, 0
-    with punctual():
+    sleeps = 1 / rate_hz >= SPIN_S + SHORTEST_SLEEP_S
+    with punctual(sleeps=sleeps):
         start_ns = time.monotonic_ns()
         while slot < slots:
             deadline_ns = start_ns + slot * period_ns
-            if (spare_ns := deadline_ns - time.monotonic_ns() - 200_000) > 0:
+            if sleeps and (spare_ns := deadline_ns - time.monotonic_ns() - 1e9 * SPIN_S) > 0:
                 time.sleep(spare_ns * 1e-9)
             while (now_ns := time.monotonic_ns()) < deadline_ns:
                 pass

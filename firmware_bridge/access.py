@@ -16,6 +16,7 @@ import zmq
 from zmq.utils import z85
 
 from firmware_bridge.errors import LinkError, LinkSetupError
+from firmware_bridge.ports.zmq_threads import named_context
 
 KEYS_VARIABLE = "HIL_KEYS"
 _ROLES = ("server", "client")
@@ -111,7 +112,7 @@ class Listener:
 
     def __init__(self, keys: str | Path | None = None, *, plain_if_local: bool = False) -> None:
         self._keys, self._plain_if_local = keys, plain_if_local
-        self._context = zmq.Context()
+        self._context = named_context()
         self._authenticator: Any = None
         self._sockets: list[zmq.Socket] = []
         self._files: list[Path] = []

@@ -195,7 +195,7 @@ def _examine(rig: Rig | None, address: str, baud: int, duration_s: float) -> tup
 def _measure(connection: Connection, duration_s: float) -> LinkFigures:
     """Time requests one after another, and count the samples that arrive meanwhile."""
     info, address = connection.info, connection.port.address
-    connection.receive(0)
+    connection.discard_backlog()
     round_trips_s, asked, seqs = [], 0, []
     start_s = time.perf_counter()
     while (sent_s := time.perf_counter()) < start_s + duration_s:

@@ -1,10 +1,13 @@
 """`hil twin --serve`: the rig file's twin as a plant on a wire."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from pathlib import Path
 
+from firmware_bridge.plant.outlets import ZmqOutlet
 from firmware_bridge.plant.server import Server, tell_stderr
+from hil.loop.realtime import punctual
 from hil.rig import Rig, load_rig
 from hil.twin import Twin
 
@@ -39,3 +42,11 @@ def twin_server(
         return twin
 
     return Server.listen(make_twin, address, keys, tell)
+
+
+def run_punctually(server: Server, duration_s: float | None) -> None:
+    """`server.run`, ahead of other programs if it follows the wall clock, as a board would be."""
+    in_real_time = not server.endpoint.info.lock_step
+    helpers = server.outlet.io_threads() if isinstance(server.outlet, ZmqOutlet) else ()
+    with punctual(pin=False, helpers=helpers) if in_real_time else contextlib.nullcontext():
+        server.run(duration_s)

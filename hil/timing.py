@@ -58,9 +58,10 @@ class LatencyResult:
         if self.verdict == "good":
             return []
         privileges, advice = self.loop.privileges, []
-        if not privileges.fifo:
+        if not (privileges.fifo or privileges.nice):
             advice.append(
-                "Allow SCHED_FIFO: on Linux put `@realtime - rtprio 50` in /etc/security/limits.conf."
+                "Allow a higher priority: on Linux put `@realtime - rtprio 50` and `@realtime - nice -20` "
+                "in /etc/security/limits.conf."
             )
         if not privileges.memory_locked:
             advice.append("Allow memory locking: on Linux put `@realtime - memlock unlimited` there too.")

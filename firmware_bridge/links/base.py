@@ -92,6 +92,10 @@ class Link(ABC):
     def explain(self, status: int) -> str:
         """The cause of a driver's fault, and what to try."""
 
+    def helper_threads(self) -> tuple[int, ...]:
+        """The Linux ids of threads through which every sample passes, which need the loop's priority."""
+        return ()
+
     def is_trip(self, status: int) -> bool:
         """Whether a fault is the plant making itself safe, after which it can be armed again."""
         return False

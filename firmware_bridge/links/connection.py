@@ -33,6 +33,7 @@ from firmware_bridge.protocol.messages import (
 RETRY_S = 0.1
 _REPLY_S = 2.0
 _DISARM_S = 0.3
+_DRAIN_S = 0.01
 _BUSY_S = 2.5  # a little longer than a plant keeps a silent host
 _KEPT_SAMPLES = 100_000
 _LOCK_STEP_WATCHDOG_S = 2.0  # such a plant stands still meanwhile, so haste would only make false trips
@@ -79,7 +80,8 @@ class Connection:
     def receive(self, timeout_s: float) -> list[Sample]:
         """The samples that have arrived, oldest first, waiting up to `timeout_s` for one."""
         deadline_s = time.perf_counter() + timeout_s
-        while len(self._samples) < _KEPT_SAMPLES:
+        # Bounded: beside a busy thread one read can outlast a tick, and the port would never run dry.
+        while time.perf_counter() < deadline_s + _DRAIN_S:
             wait_s = 0.0 if self._samples else deadline_s - time.perf_counter()
             if (payload := self.port.receive(wait_s)) is None:
                 break
@@ -87,6 +89,11 @@ class Connection:
         samples = list(self._samples)
         self._samples.clear()
         return samples
+
+    def discard_backlog(self) -> None:
+        deadline_s = time.perf_counter() + _REPLY_S
+        while len(self.receive(0)) > 1 and time.perf_counter() < deadline_s:
+            pass
 
     def ask(self, request: Request, timeout_s: float) -> Reply | None:
         """Send `request` under a new token until its reply comes. Samples are kept for `receive`."""
@@ -121,7 +128,7 @@ class Connection:
         self.disarm_own()
         # STALE means that the ACK was lost and the watchdog tripped before the repeat. Nothing was driven.
         for _ in range(3 if mode == Mode.HOST else 1):
-            self.receive(0)  # a backlog would hold up the ACK while the watchdog runs
+            self.discard_backlog()  # it would hold up the ACK while the watchdog runs
             self.session = 1 + secrets.randbelow(messages.COUNTER_MASK)
             ack = self.request(Arm(mode=mode, session=self.session, watchdog_ticks=ticks))
             if ack.result != Result.STALE:

@@ -97,6 +97,9 @@ class WireLink(Link):
         state = State.BOOTED if status == faults.REBOOTED else link["trip_state"]
         return faults.describe_state(int(state), int(link["trip_culprit"]), info)
 
+    def helper_threads(self) -> tuple[int, ...]:
+        return self._port.io_threads() if isinstance(self._port, ZmqPort) else ()
+
     def is_trip(self, status: int) -> bool:
         return status == faults.TRIPPED
 
@@ -106,8 +109,8 @@ class WireLink(Link):
             return []
         return [
             f"{late / samples:.0%} of the commands reached the plant after its next tick, so the loop had "
-            "more than the one tick of delay that was checked. Run `hil doctor`; lower rate_hz, or add the delay "
-            "to plant.dead_time_s."
+            "more than the one tick of delay that was checked. Run `hil doctor`; lower rate_hz, or "
+            "add the delay to plant.dead_time_s."
         ]
 
 

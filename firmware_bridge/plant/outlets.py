@@ -13,6 +13,7 @@ import zmq
 
 from firmware_bridge import access
 from firmware_bridge.errors import LinkSetupError
+from firmware_bridge.ports.zmq_threads import io_threads
 from firmware_bridge.protocol import messages
 from firmware_bridge.protocol.framing import DELIMITER, Deframer, frame
 
@@ -83,6 +84,9 @@ class ZmqOutlet:
 
     def close(self) -> None:
         self._listener.close()
+
+    def io_threads(self) -> tuple[int, ...]:
+        return io_threads(self._socket)
 
     def _readable(self) -> bool:
         return bool(cast(int, self._socket.getsockopt(_EVENTS)) & _POLLIN)

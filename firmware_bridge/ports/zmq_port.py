@@ -7,6 +7,7 @@ from pathlib import Path
 import zmq
 
 from firmware_bridge import access
+from firmware_bridge.ports.zmq_threads import io_threads, named_context
 from firmware_bridge.protocol.messages import MAX_MESSAGE_BYTES
 
 
@@ -21,7 +22,7 @@ class ZmqPort:
         self._context: zmq.Context | None = None
 
     def open(self) -> None:
-        self._context = zmq.Context()
+        self._context = named_context()
         self.socket = access.connect(self._context, zmq.DEALER, self.address, MAX_MESSAGE_BYTES, self._keys)
 
     def send(self, payload: bytes) -> None:
@@ -30,6 +31,9 @@ class ZmqPort:
 
     def receive(self, timeout_s: float) -> bytes | None:
         return self.socket.recv() if self.socket.poll(math.ceil(1e3 * max(timeout_s, 0))) else None
+
+    def io_threads(self) -> tuple[int, ...]:
+        return io_threads(self.socket)
 
     def silence_advice(self) -> str:
         keys = f"its keys match those in {self._keys}" if self._keys else "it does not expect keys"

@@ -42,24 +42,13 @@ def upload_requests(program: Program) -> Iterator[Chunk | Commit]:
     yield Commit(count=len(block), law_hash=program.structure_hash, crc32=crc32)
 
 
-class _BriefConnection(Connection):
-    def receive(self, timeout_s: float) -> list[Sample]:
-        """Reads briefly: beside a busy thread a read outlasts a tick, and the port never runs dry."""
-        start_s = time.perf_counter()
-        while (spent_s := time.perf_counter() - start_s) < timeout_s + _WAIT_S:
-            if (payload := self.port.receive(0.0 if self._samples else timeout_s - spent_s)) is None:
-                break
-            self._sort(payload)
-        return [self._samples.popleft() for _ in range(len(self._samples))]
-
-
 class OnBoardLink(Link):
     """Driven from Python by `hil.board.follower`. An `unattended` board runs on if the host is lost."""
 
     def __init__(
         self, port: Port, connect_timeout_s: float, watchdog_s: float | None, unattended: bool
     ) -> None:
-        self._connection = _BriefConnection(port, connect_timeout_s)
+        self._connection = Connection(port, connect_timeout_s)
         self._watchdog_s, self._unattended = watchdog_s or 0.0, unattended
         self._kept_alive_s = self._silent_s = 0.0
         self._newest: Sample | None = None

@@ -30,13 +30,13 @@ def twin(
     as_json: JsonOption = False,
 ) -> None:
     """Serve the twin as a plant, behind ZeroMQ or a pseudo-terminal."""
-    from hil.serving import twin_server
+    from hil.serving import run_punctually, twin_server
 
     with twin_server(rig, serve, lock_step=lock_step, keys=keys) as server:
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, lambda *_: server.stop())
         show(server, as_json)
-        server.run(duration)
+        run_punctually(server, duration)
 
 
 @app.command()

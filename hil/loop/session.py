@@ -229,9 +229,11 @@ class Session:
 
     def _tick_until_done(self) -> None:
         try:
-            # A plant that waits for us never lets this thread sleep, and Linux throttles such a FIFO thread.
+            # A plant that waits for us has no deadline to meet.
             on_time = self.paced and (isinstance(self._link, TwinLink) or not self.info.lock_step)
-            with punctual() if on_time else contextlib.nullcontext(Privileges()) as self.privileges:
+            sleeps = not isinstance(self._link, TwinLink) or self._link.sleeps
+            priority = punctual(sleeps=sleeps, helpers=self._link.helper_threads())
+            with priority if on_time else contextlib.nullcontext(Privileges()) as self.privileges:
                 while self._attend(self._run_ticks()):
                     pass
         except BaseException as error:

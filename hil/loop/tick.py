@@ -78,7 +78,8 @@ class Bench(NamedTuple):
     put_back: NDArray[np.int64]
 
 
-_compiled = numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+# A real call would copy the whole Bench, which takes several times as long as the rest of the tick.
+_compiled = numba.njit(cache=True, nogil=True, error_model="numpy", forceinline=True, _nrt=False)
 
 
 @numba.njit(inline="always")

@@ -7,7 +7,8 @@ from hil.rig import Rig
 from hil.twin import pacing, physics
 from hil.twin.model import Twin
 
-SPIN_S = 200e-6  # covers the usual delay of a wake-up
+SPIN_S = 400e-6  # covers the delay of a wake-up, even in a virtual machine
+SHORTEST_SLEEP_S = 200e-6
 
 
 class TwinLink(Link):
@@ -18,7 +19,9 @@ class TwinLink(Link):
         self.paced = not fast and rig.twin is not None and rig.twin.realtime
         record = self.twin.record
         record["read_now"] = physics.read.address
-        record["period_ns"], record["spin_ns"] = 1e9 / rig.plant.rate_hz, SPIN_S * 1e9
+        period_s = 1 / rig.plant.rate_hz
+        self.sleeps = is_portable() or period_s >= SPIN_S + SHORTEST_SLEEP_S
+        record["period_ns"], record["spin_ns"] = 1e9 * period_s, 1e9 * (SPIN_S if self.sleeps else period_s)
         self.disarm()
 
     def open(self) -> PlantInfo:

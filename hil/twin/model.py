@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from controllers.expressions import Expression
 from controllers.law.generated import load_generated
 from controllers.system import System
 from firmware_bridge.links.base import HEADER, PlantInfo
@@ -16,9 +15,7 @@ from hil.errors import InputError
 from hil.rig import Rig, load_rig
 from hil.rig.twin_section import TwinSection
 from hil.twin import physics
-
-LONGEST_SUBSTEP_S = 250e-6  # short enough for friction written as tanh(v / 0.001)
-MOST_DEFAULT_SUBSTEPS = 1000
+from hil.twin.equations import source
 
 
 class Twin:
@@ -52,9 +49,9 @@ class Twin:
         self._sample = np.zeros(self.info.sample_size)
         self._random = np.random.PCG64(twin.seed if seed is None else seed)
 
-        equations = load_generated(_source(system, *twin.equations(system)))
+        equations = load_generated(source(twin, system))
         self._fill(
-            dynamics=equations.dynamics.address,
+            advance=equations.advance.address,
             outputs=equations.outputs.address,
             next_uniform=ctypes.cast(self._random.ctypes.next_double, ctypes.c_void_p).value or 0,
             random_state=self._random.ctypes.state_address,
@@ -62,14 +59,12 @@ class Twin:
             armed=True,
             states=len(system.states),
             rate_hz=system.rate_hz,
-            substeps=twin.substeps
-            or min(math.ceil(1 / (system.rate_hz * LONGEST_SUBSTEP_S) - 1e-9), MOST_DEFAULT_SUBSTEPS),
+            bias=_ordered(twin.disturbance, system.states),
             x=_ordered(twin.initial, system.states),
             initial=_ordered(twin.initial, system.states),
         )
         self._fill_sensors(twin, system)
         self._fill_actuators(twin, system, rig.safe_input)
-        self._fill_disturbances(twin, system)
 
     @property
     def state(self) -> NDArray[np.float64]:
@@ -123,17 +118,6 @@ class Twin:
             delay_line=self._delay_line.ctypes.data,
         )
 
-    def _fill_disturbances(self, twin: TwinSection, system: System) -> None:
-        waves = twin.sinusoids
-        self._fill(
-            bias=_ordered(twin.disturbance, system.states),
-            waves=len(waves),
-            wave_state=[system.states.index(wave.state) for wave in waves],
-            wave_amplitude=[wave.amplitude for wave in waves],
-            wave_rad_s=[2 * math.pi * wave.frequency_hz for wave in waves],
-            wave_phase_rad=[wave.phase_rad for wave in waves],
-        )
-
 
 def _ordered(values: Mapping[str, float], names: Sequence[str]) -> list[float]:
     return [values.get(name, 0.0) for name in names]
@@ -141,24 +125,3 @@ def _ordered(values: Mapping[str, float], names: Sequence[str]) -> list[float]:
 
 def _doubles(array: NDArray[np.float64]) -> ctypes.c_double:
     return ctypes.c_double.from_buffer(array)  # type: ignore[arg-type]  # ctypes passes it by reference
-
-
-def _source(system: System, dynamics: Sequence[Expression], outputs: Sequence[Expression]) -> str:
-    slots = {name: f"x[{i}]" for i, name in enumerate(system.states)}
-    slots |= {name: f"u[{j}]" for j, name in enumerate(system.inputs)} | {"t": "t"}
-
-    def function(head: str, arguments: str, target: str, rows: Sequence[Expression], first: int) -> str:
-        lines = [f"{target}[{i}] = {row.python_source(slots)}" for i, row in enumerate(rows, first)]
-        body = "\n    ".join([*lines, "return 0"])
-        return (
-            f'@numba.cfunc("int32({arguments})", cache=True, error_model="numpy")\ndef {head}:\n    {body}\n'
-        )
-
-    vector = "CPointer(float64)"
-    return "\n\n".join(
-        [
-            "import math\n\nimport numba\nimport numpy as np\n",
-            function("dynamics(x, u, t, dx)", f"{vector}, {vector}, float64, {vector}", "dx", dynamics, 0),
-            function("outputs(x)", vector, "x", outputs, len(system.states)),
-        ]
-    )

@@ -1,4 +1,4 @@
-"""The twin's compiled core: sensors, dead time, saturation and RK4, around generated equations."""
+"""The twin's compiled core: sensors, dead time and saturation, around the generated equations."""
 
 import math
 from typing import Any
@@ -9,21 +9,10 @@ import numpy as np
 from firmware_bridge.intrinsics import call, call_for_double, view
 from firmware_bridge.links.base import HEADER, LATENESS_S, MISSED, OK, TICK, TIME_S
 from hil.rig.plant_section import MAX_INPUTS, MAX_OUTPUTS, MAX_STATES
-from hil.rig.twin_section import MAX_SINUSOIDS
 
-_ADDRESSES = ("dynamics", "outputs", "next_uniform", "random_state", "delay_line", "put_back")
-_COUNTS = (
-    "states",
-    "inputs",
-    "channels",
-    "waves",
-    "substeps",
-    "delay_ticks",
-    "steps",
-    "armed",
-    "sends_slope",
-)
-_BY_STATE = ("initial", "bias", "slope_noise", "stage", "slope", "slope_sum")
+_ADDRESSES = ("advance", "outputs", "next_uniform", "random_state", "delay_line", "put_back")
+_COUNTS = ("states", "inputs", "channels", "delay_ticks", "steps", "armed", "sends_slope")
+_BY_STATE = ("initial", "bias", "slope_noise", "slope")
 _BY_INPUT = ("low", "high", "safe", "acting")
 _CHANNELS = MAX_STATES + MAX_OUTPUTS
 TWIN = np.dtype(
@@ -35,8 +24,6 @@ TWIN = np.dtype(
     + [(name, np.float64, MAX_INPUTS) for name in _BY_INPUT]
     + [(name, np.float64, _CHANNELS) for name in ("x", "noise", "resolution")]  # x: states, then outputs
     + [(name, np.int64, _CHANNELS) for name in ("signal_of", "wraps")]
-    + [("wave_state", np.int64, MAX_SINUSOIDS)]
-    + [(name, np.float64, MAX_SINUSOIDS) for name in ("wave_amplitude", "wave_rad_s", "wave_phase_rad")]
 )
 
 _compiled = numba.njit(cache=True, error_model="numpy", _nrt=False)
@@ -49,30 +36,10 @@ def _normal(twin: Any) -> float:
     return radius * math.cos(2.0 * math.pi * call_for_double(twin.next_uniform, (twin.random_state,)))
 
 
-@_compiled
-def _slope(twin: Any, x: Any, t_s: float) -> None:
-    call(twin.dynamics, (x.ctypes.data, twin.acting.ctypes.data, t_s, twin.slope.ctypes.data))
-    for i in range(twin.states):
-        twin.slope[i] += twin.bias[i]
-    for k in range(twin.waves):
-        angle_rad = twin.wave_rad_s[k] * t_s + twin.wave_phase_rad[k]
-        twin.slope[twin.wave_state[k]] += twin.wave_amplitude[k] * math.sin(angle_rad)
-
-
-@_compiled
-def _integrate(twin: Any, start_s: float, span_s: float) -> None:
-    h_s = span_s / twin.substeps
-    for substep in range(twin.substeps):
-        for i in range(twin.states):
-            twin.stage[i] = twin.x[i]
-            twin.slope_sum[i] = 0.0
-        for at, weight, reach in ((0.0, 1.0, 0.5), (0.5, 2.0, 0.5), (0.5, 2.0, 1.0), (1.0, 1.0, 0.0)):
-            _slope(twin, twin.stage, start_s + (substep + at) * h_s)
-            for i in range(twin.states):
-                twin.slope_sum[i] += weight * twin.slope[i]
-                twin.stage[i] = twin.x[i] + reach * h_s * twin.slope[i]
-        for i in range(twin.states):
-            twin.x[i] += h_s / 6.0 * twin.slope_sum[i]
+@numba.njit(inline="always")
+def _advance(twin: Any, start_s: float, span_s: float) -> None:
+    arrays = (twin.x.ctypes.data, twin.acting.ctypes.data, twin.bias.ctypes.data, twin.slope.ctypes.data)
+    call(twin.advance, (*arrays, start_s, span_s))
 
 
 @numba.cfunc("int32(intp, CPointer(float64))", cache=True, error_model="numpy", _nrt=False)
@@ -108,14 +75,16 @@ def write(context: int, u: Any, sample: Any) -> int:
     slots = twin.delay_ticks + 2
     line = view(twin.delay_line, slots * twin.inputs, np.float64)
     newest = twin.steps % slots * twin.inputs
-    due, overdue = (twin.steps + 2) % slots * twin.inputs, (twin.steps + 1) % slots * twin.inputs
+    overdue = newest + twin.inputs if newest + twin.inputs < len(line) else 0
+    due = overdue + twin.inputs if overdue + twin.inputs < len(line) else 0
     for j in range(twin.inputs):
         line[newest + j] = min(max(u[j] if twin.armed else twin.safe[j], twin.low[j]), twin.high[j])
         sample[HEADER + 2 * twin.channels + j] = line[due + j]
         twin.acting[j] = line[(overdue if twin.delay_fraction > 0.0 else due) + j]
 
     t_s = twin.steps / twin.rate_hz
-    _slope(twin, twin.x, t_s)
+    early_s = twin.delay_fraction / twin.rate_hz
+    _advance(twin, t_s, early_s if early_s > 0.0 else 1.0 / twin.rate_hz)
     for channel in range(twin.channels):
         signal, slope = twin.signal_of[channel], math.nan
         if twin.sends_slope and signal < twin.states:
@@ -124,11 +93,9 @@ def write(context: int, u: Any, sample: Any) -> int:
                 slope += twin.slope_noise[signal] * _normal(twin)
         sample[HEADER + twin.channels + channel] = slope
 
-    early_s = twin.delay_fraction / twin.rate_hz
     if early_s > 0.0:
-        _integrate(twin, t_s, early_s)
         for j in range(twin.inputs):
             twin.acting[j] = line[due + j]
-    _integrate(twin, t_s + early_s, 1.0 / twin.rate_hz - early_s)
+        _advance(twin, t_s + early_s, 1.0 / twin.rate_hz - early_s)
     twin.steps += 1
     return OK
