@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from controllers.certificate.analysis import equilibrium_warnings
+from controllers.certificate.analysis import equilibrium_warnings, invariant_ellipsoid
 from controllers.certificate.check import verify
 from controllers.certificate.controller import Controller
 from controllers.certificate.extended import extend, typical_sizes
@@ -28,6 +28,8 @@ from controllers.system import System
 
 # In typical sizes: the regions that stand in for "everywhere" under a monotone class.
 MONOTONE_WIDTHS = (1000.0, 100.0, 10.0)
+# A safe set below this share of a state's spread in the data is warned of.
+NARROW = 0.02
 
 
 def synthesize(plant_set: PlantSet, system: System, design: Design) -> Controller:
@@ -144,6 +146,7 @@ def _annotated(problem: Problem, design: Design, trial: timing.Trial, notes: tup
     controller, plant = trial.controller, trial.controller.plant
     assumptions = (*_extrapolation(controller), *plant.assumptions, *problem.signals.assumptions)
     warnings = (*plant.warnings, *equilibrium_warnings(controller), *_timing_warnings(trial))
+    warnings += tuple(_narrow_safe_set(controller))
     if controller.local:
         assumptions += ("The operating point is an equilibrium of the plant.",)
         warnings += missed_point(controller, problem.rest or {})
@@ -179,6 +182,21 @@ def _extrapolation(controller: Controller) -> Iterator[str]:
         f"{'Up to the remainder, the' if controller.remainder else 'The'} states, inputs and dictionary span "
         f"the plant all over the region. The logs cover {seen}."
     )
+
+
+def _narrow_safe_set(controller: Controller) -> Iterator[str]:
+    limited = [f"the limits of {name}" for name in controller.inputs if name in controller.system.limits]
+    safe = invariant_ellipsoid(controller) if limited else None
+    if safe is None or safe.limited_by not in limited:
+        return
+    spreads = [controller.plant.spread.get(name, 0.0) for name in controller.states]
+    for name, width, spread in zip(controller.states, safe.half_widths, spreads, strict=False):
+        if width < NARROW * spread:
+            yield (
+                f"These gains are large for {safe.limited_by}: the safe set reaches only {name} ±{width:.2g}. "
+                "Ask for a smaller β or region, or record better data, which need less gain."
+            )
+            return
 
 
 def _timing_warnings(trial: timing.Trial) -> Iterator[str]:

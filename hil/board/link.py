@@ -65,7 +65,7 @@ class OnBoardLink(Link):
             )
         if connection.greeting.state == State.ON_BOARD:  # left running by a host that was lost
             self.halt()
-            connection.receive(0)
+            connection.discard_backlog()
         self._watchdog_s = self._watchdog_s or max(_PATIENT_S, default_watchdog_s(info.rate_hz))
         self._silent_s = 0.0
         return info

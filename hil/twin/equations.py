@@ -1,4 +1,4 @@
-"""A twin's equations and their RK4 step as source for numba, unrolled so that the state stays in registers."""
+"""A twin's equations and their RK4 step as source for numba, unrolled to keep the state in registers."""
 
 import math
 from collections.abc import Iterator

@@ -90,6 +90,12 @@ def test_gains_that_need_a_faster_loop_are_refused_with_the_rate():
     true_design(slow, pendulum, **SINE | {"beta": float(re.search(r"beta = ([\d.]+)", message)[1])})
 
 
+def test_gains_that_would_clip_at_once_are_warned_of():
+    system = dataclasses.replace(PLANE, limits={"u": (-5.0, 5.0)})
+    assert true_design(system, pendulum, **SINE).warnings == ()
+    assert "large for the limits of u" in true_design(system, pendulum, **SINE | {"beta": 150.0}).warnings[0]
+
+
 def test_a_reference_beyond_the_region_or_the_limits_is_warned_of():
     system = dataclasses.replace(PLANE, limits={"u": (-1.0, 1.0)})
     warnings = true_design(system, pendulum, **SINE, region={"x1": (-1, 1)}, track={"x1": np.pi / 2}).warnings
