@@ -193,7 +193,7 @@ def _narrow_safe_set(controller: Controller) -> Iterator[str]:
     for name, width, spread in zip(controller.states, safe.half_widths, spreads, strict=False):
         if width < NARROW * spread:
             yield (
-                f"These gains are large for {safe.limited_by}: the safe set reaches only {name} ±{width:.2g}. "
+                f"These gains are large for {safe.limited_by}: the safe set is only {name} ±{width:.2g}. "
                 "Ask for a smaller β or region, or record better data, which need less gain."
             )
             return

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from controllers.law import compiled as law
+from firmware_bridge.compiling import compiled
 from firmware_bridge.intrinsics import call, load_acquire, store_release, view
 from firmware_bridge.links.base import HEADER, IDLE, LATENESS_S, MISSED, TICK, TIME_S
 from hil.loop.program import PROGRAM, SCHEDULE_HEADER, STEP
@@ -78,17 +79,13 @@ class Bench(NamedTuple):
     put_back: NDArray[np.int64]
 
 
-# A real call would copy the whole Bench, which takes several times as long as the rest of the tick.
-_compiled = numba.njit(cache=True, nogil=True, error_model="numpy", forceinline=True, _nrt=False)
-
-
 @numba.njit(inline="always")
 def _open(address: int) -> tuple[Any, Any]:
     program = view(address, 1, PROGRAM)[0]
     return program, view(program.law_memory, program.law_size, np.float64)
 
 
-@_compiled
+@compiled
 def run_ticks(bench: Bench) -> int:
     """Tick until there is something for Python to do, and say what."""
     flags, state, sample = bench.flags, bench.state[0], bench.sample
@@ -121,7 +118,7 @@ def run_ticks(bench: Bench) -> int:
                 return int(state.ending)
 
 
-@_compiled
+@compiled
 def _decide(bench: Bench) -> None:
     """From the sample to the command."""
     flags, state, t_s = bench.flags, bench.state[0], bench.sample[TIME_S]
@@ -167,12 +164,12 @@ def _decide(bench: Bench) -> None:
         bench.command[bench.slot_of[j]] = bench.u[j]
 
 
-@_compiled
+@compiled
 def _acting(state: Any, program: Any) -> bool:
     return bool(state.driving and not (state.resting and program.open_loop))
 
 
-@_compiled
+@compiled
 def _end(bench: Bench, reason: int) -> None:
     state = bench.state[0]
     state.driving, state.ending = 0, reason
@@ -181,7 +178,7 @@ def _end(bench: Bench, reason: int) -> None:
         store_release(bench.flags, STOP, 1)
 
 
-@_compiled
+@compiled
 def _take_signals(bench: Bench, program: Any, memory: Any) -> int:
     """Give the law the sample, with angles unwrapped. Returns a signal that is not finite, or -1."""
     acting = _acting(bench.state[0], program)
@@ -204,7 +201,7 @@ def _take_signals(bench: Bench, program: Any, memory: Any) -> int:
     return broken
 
 
-@_compiled
+@compiled
 def _take_up(bench: Bench, old: Any, old_memory: Any) -> None:
     """Swap programs. The new law inherits the signals, the velocity filter and the input being held."""
     state = bench.state[0]
@@ -224,7 +221,7 @@ def _take_up(bench: Bench, old: Any, old_memory: Any) -> None:
     store_release(bench.flags, NEXT_PROGRAM, 0)
 
 
-@_compiled
+@compiled
 def _follow_schedule(state: Any, program: Any, memory: Any, now_s: float) -> None:
     count, repeat_s = view(state.schedule, SCHEDULE_HEADER, np.float64)
     steps = view(state.schedule + 8 * SCHEDULE_HEADER, int(count), STEP)
@@ -236,7 +233,7 @@ def _follow_schedule(state: Any, program: Any, memory: Any, now_s: float) -> Non
         state.cursor += 1
 
 
-@_compiled
+@compiled
 def _excite(bench: Bench, program: Any, memory: Any, now_s: float) -> None:
     state, inputs = bench.state[0], len(bench.u)
     elapsed_s = now_s - state.program_s
@@ -249,7 +246,7 @@ def _excite(bench: Bench, program: Any, memory: Any, now_s: float) -> None:
         memory[program.at_excitation + j] = 0.0 if over or state.resting else table[row * inputs + j]
 
 
-@_compiled
+@compiled
 def _follow_bursts(bench: Bench, program: Any, memory: Any, now_s: float) -> None:
     """A burst ends at a soft limit or in time; the next starts once the rig has rested well inside them."""
     state = bench.state[0]
@@ -272,7 +269,7 @@ def _follow_bursts(bench: Bench, program: Any, memory: Any, now_s: float) -> Non
         bench.put_back[0] = 1
 
 
-@_compiled
+@compiled
 def _check_limits(bench: Bench, memory: Any) -> None:
     state = bench.state[0]
     for i in range(len(bench.limits)):
@@ -282,7 +279,7 @@ def _check_limits(bench: Bench, memory: Any) -> None:
             _end(bench, OUT_OF_LIMITS)
 
 
-@_compiled
+@compiled
 def _echoes_safe(bench: Bench) -> bool:
     for j in range(len(bench.u)):
         applied = bench.sample[HEADER + 2 * bench.channels + bench.slot_of[j]]
@@ -291,7 +288,7 @@ def _echoes_safe(bench: Bench) -> bool:
     return True
 
 
-@_compiled
+@compiled
 def _log(bench: Bench) -> None:
     flags, state, sample = bench.flags, bench.state[0], bench.sample
     written = flags[WRITTEN]

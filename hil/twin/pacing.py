@@ -13,6 +13,7 @@ import numba
 import numpy as np
 from numba import types
 
+from firmware_bridge.compiling import c_function, compiled
 from firmware_bridge.intrinsics import call, view
 from firmware_bridge.links.base import IDLE, LATENESS_S, MISSED, TICK
 from hil.twin.physics import TWIN
@@ -26,17 +27,16 @@ _clock_gettime = types.ExternalFunction("clock_gettime", types.int32(types.int32
 _clock_nanosleep = types.ExternalFunction(
     "clock_nanosleep", types.int32(types.int32, types.int32, types.intp, types.intp)
 )
-_compiled = numba.njit(cache=True, error_model="numpy", _nrt=False)
 
 
-@_compiled
+@compiled
 def _deadline_ns(twin: Any, now_ns: int) -> int:
     if twin.start_ns == 0:
         twin.start_ns = now_ns - int(twin.slot * twin.period_ns)
     return int(twin.start_ns + int(twin.slot * twin.period_ns))
 
 
-@_compiled
+@compiled
 def _read_late(context: int, late_ns: int, sample_address: int) -> int:
     twin = view(context, 1, TWIN)[0]
     status = call(twin.read_now, (context, sample_address))
@@ -50,7 +50,7 @@ def _read_late(context: int, late_ns: int, sample_address: int) -> int:
     return int(status)
 
 
-@_compiled
+@compiled
 def _now_ns(twin: Any) -> int:
     _clock_gettime(_CLOCK_MONOTONIC, twin.timespec.ctypes.data)
     return int(twin.timespec[0] * 1_000_000_000 + twin.timespec[1])
@@ -75,7 +75,7 @@ def _read_on_linux(context: int, sample_address: int) -> int:
 @functools.cache
 def compiled_read() -> Any:
     """Sleeps until just before the deadline, then spins. Its clock calls are Linux's."""
-    return numba.cfunc("int32(intp, intp)", cache=True, error_model="numpy", _nrt=False)(_read_on_linux)
+    return c_function("int32(intp, intp)")(_read_on_linux)
 
 
 def portable_read(record: Any) -> Any:

@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
-import numba
 import numpy as np
 
+from firmware_bridge.compiling import c_function, compiled
 from firmware_bridge.intrinsics import call, call_for_double, view
 from firmware_bridge.links.base import HEADER, LATENESS_S, MISSED, OK, TICK, TIME_S
 from hil.rig.plant_section import MAX_INPUTS, MAX_OUTPUTS, MAX_STATES
@@ -26,23 +26,21 @@ TWIN = np.dtype(
     + [(name, np.int64, _CHANNELS) for name in ("signal_of", "wraps")]
 )
 
-_compiled = numba.njit(cache=True, error_model="numpy", _nrt=False)
 
-
-@_compiled
+@compiled
 def _normal(twin: Any) -> float:
     # numba's own generator belongs to a thread, so a seed would not follow the twin into the loop.
     radius = math.sqrt(-2.0 * math.log(1.0 - call_for_double(twin.next_uniform, (twin.random_state,))))
     return radius * math.cos(2.0 * math.pi * call_for_double(twin.next_uniform, (twin.random_state,)))
 
 
-@numba.njit(inline="always")
+@compiled
 def _advance(twin: Any, start_s: float, span_s: float) -> None:
     arrays = (twin.x.ctypes.data, twin.acting.ctypes.data, twin.bias.ctypes.data, twin.slope.ctypes.data)
     call(twin.advance, (*arrays, start_s, span_s))
 
 
-@numba.cfunc("int32(intp, CPointer(float64))", cache=True, error_model="numpy", _nrt=False)
+@c_function("int32(intp, CPointer(float64))")
 def read(context: int, sample: Any) -> int:
     """A driver's `read` that does not wait."""
     twin = view(context, 1, TWIN)[0]
@@ -68,7 +66,7 @@ def read(context: int, sample: Any) -> int:
     return OK
 
 
-@numba.cfunc("int32(intp, CPointer(float64), CPointer(float64))", cache=True, error_model="numpy", _nrt=False)
+@c_function("int32(intp, CPointer(float64), CPointer(float64))")
 def write(context: int, u: Any, sample: Any) -> int:
     """A driver's `write`: hold the input for one period."""
     twin = view(context, 1, TWIN)[0]

@@ -1,20 +1,16 @@
 """The tick's `read` and `write` over the binary protocol. They neither allocate nor take the GIL."""
 
-import functools
 import math
 from typing import Any
 
-import numba
 import numpy as np
 
+from firmware_bridge.compiling import c_function, compiled
 from firmware_bridge.intrinsics import call, call_for_double, view
 from firmware_bridge.links.base import HEADER, IDLE, LATENESS_S, MISSED, OK, TICK, TIME_S
 from firmware_bridge.links.faults import GONE, REBOOTED, SILENT, STALE, TRIPPED
 from firmware_bridge.protocol.messages import Command, Command64, KeepAlive, Sample, Sample64, State
 
-# Without numba's runtime, code that would allocate does not compile.
-compiled = numba.njit(cache=True, error_model="numpy", _nrt=False)
-c_function = functools.partial(numba.cfunc, cache=True, error_model="numpy", _nrt=False)
 TRANSFER = "int32(intp, intp, intp)"
 
 _WAIT_S = 0.05

@@ -3,8 +3,8 @@
 import numpy as np
 from numba import types
 
+from firmware_bridge.compiling import c_function
 from firmware_bridge.intrinsics import view
-from firmware_bridge.links.compiled.driver import c_function
 
 _CLOCK_MONOTONIC = 1
 _clock_gettime = types.ExternalFunction("clock_gettime", types.int32(types.int32, types.intp))

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from numba import types
 
+from firmware_bridge.compiling import c_function, compiled
 from firmware_bridge.intrinsics import view
 from firmware_bridge.links.compiled.carrier import Carrier
-from firmware_bridge.links.compiled.driver import TRANSFER, c_function, compiled
+from firmware_bridge.links.compiled.driver import TRANSFER
 from firmware_bridge.links.compiled.linux_clock import clock
 from firmware_bridge.links.faults import GONE
 from firmware_bridge.protocol.framing import CRC_BYTES, MAX_FRAME_BYTES

@@ -8,9 +8,10 @@ import numpy as np
 import zmq
 from numba import types
 
+from firmware_bridge.compiling import c_function
 from firmware_bridge.intrinsics import view
 from firmware_bridge.links.compiled.carrier import Carrier, address_of
-from firmware_bridge.links.compiled.driver import TRANSFER, c_function
+from firmware_bridge.links.compiled.driver import TRANSFER
 from firmware_bridge.links.compiled.linux_clock import clock
 from firmware_bridge.protocol.messages import MAX_MESSAGE_BYTES
 
