@@ -92,6 +92,11 @@ class Design(DataOptions):
     remainder: Remainder | None = None
     method: Method = "contraction"
 
+    @property
+    def constant_load(self) -> bool | None:
+        # A linearisation away from the origin has a constant, whatever the disturbances.
+        return True if self.method == "first-order" else super().constant_load
+
     def check(self, system: System) -> None:
         """Raise InputError for a name, an expression or a matrix that does not fit `system`."""
         super().check(system)

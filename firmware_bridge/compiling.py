@@ -14,17 +14,19 @@ from typing import Any
 
 import numba
 
-_OPTIONS = {
-    "cache": True,
-    "error_model": "numpy",
-    "_nrt": False,
-}  # with no runtime, allocating cannot compile
+# Without numba's runtime, code that would allocate does not compile.
+_OPTIONS = {"cache": True, "error_model": "numpy", "_nrt": False}
 _IMPORT = re.compile(rb"^from ((?:hil|controllers|firmware_bridge)[\w.]*) import (.*)", re.MULTILINE)
 
 
 def compiled(function: Callable[..., Any]) -> Any:
     """`numba.njit`, inlined into its callers: a real call would copy each array's whole header."""
     return numba.njit(nogil=True, forceinline=True, **_OPTIONS)(_keyed(function))
+
+
+def allocating(function: Callable[..., Any]) -> Any:
+    """As `compiled`, for code outside the loop, which may make arrays."""
+    return numba.njit(nogil=True, **_OPTIONS | {"_nrt": True})(_keyed(function))
 
 
 def c_function(signature: str) -> Callable[[Callable[..., Any]], Any]:

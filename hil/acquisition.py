@@ -14,13 +14,12 @@ from controllers.data.richness import Richness, assess
 from hil.connect import make_link
 from hil.daemon import remote_experiment
 from hil.errors import InputError
-from hil.files import refuse_existing
 from hil.logs.reading import open_recording
 from hil.logs.writer import LogWriter
 from hil.loop import excitation
 from hil.loop.admission import admit, check_controller, schedule_for
 from hil.loop.bench import Rows
-from hil.loop.foreground import LoopRecord, Progress, check_duration, run_to_end
+from hil.loop.foreground import LoopRecord, Progress, check_duration, check_log_path, run_to_end
 from hil.loop.program import Excitation, Program, constant_law
 from hil.loop.session import Event, Session
 from hil.rig import Rig, load_rig
@@ -61,7 +60,7 @@ def acquire(
     controller, if one is running.
     """
     rig, path = with_experiment(load_rig(rig), duration_s, seed), Path(log)
-    refuse_existing(path, overwrite)
+    check_log_path(path, overwrite)
     if controller is not None:
         controller = Controller.load(controller)
         check_controller(rig, controller)
@@ -124,7 +123,7 @@ def experiment_program(
     event = {"kind": "start", "message": f"acquire: {experiment.signal}", "seed": experiment.seed}
     if controller is None:
         around = excitation.center(rig, closed_loop=bool(experiment.feedback))
-        law = session.compile(constant_law(rig, around.tolist(), experiment.feedback))
+        law = session.compile(constant_law(rig, around.tolist(), experiment.feedback, experiment.setpoint))
     else:
         law = admit(session, controller)
         schedule = schedule_for(rig, controller) if schedule is None else schedule

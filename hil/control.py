@@ -9,9 +9,9 @@ from typing import Any
 from controllers.certificate.controller import Controller
 from hil.connect import make_link
 from hil.errors import InputError
-from hil.files import refuse_existing
 from hil.loop import admission
-from hil.loop.foreground import LoopRecord, Progress, check_duration, run_to_end
+from hil.loop.bounds import BoundsWatch
+from hil.loop.foreground import LoopRecord, Progress, check_duration, check_log_path, run_to_end
 from hil.loop.program import Program
 from hil.loop.session import Session
 from hil.rig import Rig, load_rig
@@ -28,6 +28,9 @@ class RunResult:
     tracking_rms: dict[str, float]
     final_state: dict[str, float]
     warnings: tuple[str, ...]
+    """What was told before it started."""
+    uncertified: tuple[str, ...]
+    """How the run went beyond what the certificate covers."""
 
     def summary(self) -> str:
         lines = [
@@ -37,7 +40,7 @@ class RunResult:
         ]
         if self.final_state:
             lines.append(f"Final state: {', '.join(f'{x} = {v:.6g}' for x, v in self.final_state.items())}.")
-        return "\n".join([*lines, self.loop.summary()])
+        return "\n".join([*lines, *(f"Note: {text}" for text in self.uncertified), self.loop.summary()])
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -46,6 +49,7 @@ class RunResult:
             "tracking_rms": self.tracking_rms,
             "final_state": self.final_state,
             "warnings": list(self.warnings),
+            "uncertified": list(self.uncertified),
         }
 
 
@@ -75,7 +79,7 @@ def run(
     """
     rig, controller, path = load_rig(rig), Controller.load(controller), Path(log)
     check_duration(duration_s)
-    refuse_existing(path, overwrite)
+    check_log_path(path, overwrite)
     admission.check_controller(rig, controller)
     schedule, steps = (
         admission.schedule_for(rig, controller, references),
@@ -89,7 +93,7 @@ def run(
     )
     for text in warnings:
         tell(f"Warning: {text}")
-    address = link or rig.plant.link
+    address, bounds = link or rig.plant.link, BoundsWatch(rig, controller)
     with contextlib.ExitStack() as stack:
         sinks = []
         if feed:
@@ -97,7 +101,7 @@ def run(
 
             sinks.append(stack.enter_context(contextlib.closing(Feed(feed, rig))))
         session = open_session(rig, address, fast=fast, on_board=on_board, unattended=unattended)
-        stack.enter_context(session).sinks += sinks
+        stack.enter_context(session).sinks += [*sinks, bounds]
         if duration_s is None and not session.paced:
             raise InputError(
                 "a twin that runs as fast as it can would soon fill the disk. Give a --duration."
@@ -117,6 +121,7 @@ def run(
         session.tracking.rms,
         {name: float(last[name][-1]) for name in rig.plant.states if name in last},
         warnings,
+        tuple(bounds.findings()),
     )
 
 

@@ -184,10 +184,14 @@ def _examine(rig: Rig | None, address: str, baud: int, duration_s: float) -> tup
             advice.append(f"A run would be refused, since {mismatch}")
     if info.lock_step:
         return figures, advice
-    if isinstance(connection.port, SerialPort):
-        bits = line_bits(info, 8 if connection.greeting.flags & Flags.FLOAT64 else 4)
+    wide, pseudo = (
+        connection.greeting.flags & Flags.FLOAT64,
+        os.path.realpath(address).startswith("/dev/pts/"),
+    )
+    if isinstance(connection.port, SerialPort) and not (wide and pseudo):  # a served twin has no baud rate
+        bits = line_bits(info, 8 if wide else 4)
         advice += _baud_advice(bits, baud, info.rate_hz)
-        if figures.max_rate_hz and not os.path.realpath(address).startswith("/dev/pts/"):
+        if figures.max_rate_hz and not pseudo:
             figures = dataclasses.replace(figures, max_rate_hz=min(figures.max_rate_hz, baud / bits))
     return figures, advice + _timing_advice(figures, serial=is_serial(address))
 

@@ -27,6 +27,7 @@ __all__ = [
     "equilibrium",
     "equilibrium_warnings",
     "invariant_ellipsoid",
+    "is_robust",
     "overshoot",
 ]
 
@@ -158,8 +159,8 @@ def equilibrium_warnings(controller: Controller, references: References = None) 
 def invariant_ellipsoid(controller: Controller, references: References = None) -> Ellipsoid | None:
     """The largest level set of the metric about the equilibrium that is within the region and all limits.
 
-    From inside it the loop converges, and no input is clipped. None if there is no equilibrium in those
-    bounds, or the certificate is local. Its level is infinite if nothing bounds it.
+    From inside it the fitted plant converges and no input is clipped; `is_robust` speaks for the others. None
+    if there is no equilibrium in those bounds, or the certificate is local. Unbounded, its level is infinite.
     """
     rest = None if controller.local else equilibrium(controller, references)
     if rest is None:
@@ -179,6 +180,22 @@ def invariant_ellipsoid(controller: Controller, references: References = None) -
             if unclipped < radius:
                 radius, limited_by = unclipped, f"the limits of {name}"
     return Ellipsoid(rest.point, controller.P, radius**2, limited_by) if radius > 0 else None
+
+
+def is_robust(controller: Controller, safe: Ellipsoid) -> bool:
+    """Whether every plant of the set stays in `safe`, under the constant load of the data and nothing else.
+
+    Another plant is not at rest at the centre. Contraction outweighs that beyond 2/β times its speed there.
+    """
+    plant = controller.plant
+    rest = dict(zip(controller.coordinates, safe.centre, strict=True))
+    if not controller.dynamic:
+        rest |= dict(zip(controller.inputs, ClosedLoop(controller).command(safe.centre), strict=True))
+    terms = [controller.law_spec().parse(text).evaluate(rest) for text in controller.dictionary]
+    regressors = np.array([*(rest[name] for name in (*controller.states, *controller.inputs)), *terms])
+    leverage = math.hypot(*(plant.F @ (regressors - (plant.middle or 0.0))), plant.bias_leverage)
+    speed = leverage * np.linalg.norm(_whitening(controller.P) @ extend(controller).spread, 2)
+    return bool(2 / controller.beta * speed <= math.sqrt(safe.level))
 
 
 def attraction_estimate(controller: Controller, references: References = None) -> Ellipsoid | None:
@@ -224,7 +241,7 @@ def resting_values(controller: Controller, names: tuple[str, ...]) -> Array:
     values = []
     for name in names:
         low, high = controller.plant.covered.get(name, (0.0, 0.0))
-        value = (low + high) / 2 if abs(low + high) / 2 > 3 * (high - low) else 0.0
+        value = (low + high) / 2 if max(low, -high) > 0.2 * (high - low) else 0.0
         low, high = controller.region.get(name, UNBOUNDED)
         values.append(min(max(value, low), high))
     return np.array(values)

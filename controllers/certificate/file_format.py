@@ -47,6 +47,9 @@ class _Plant(Section):
     samples: int
     spread: dict[str, NonNegative]
     covered: _Ranges
+    middle: tuple[Finite, ...]
+    bias_leverage: NonNegative
+    frequencies_hz: tuple[Positive, ...]
     dead_time_s: NonNegative
     command_lag_s: NonNegative
     unmeasured: _Texts
@@ -157,6 +160,10 @@ def read(path: Path) -> Controller:
     except (InputError, NoCertificate) as error:
         raise type(error)(f"{path}: {error}") from None
     except (ValueError, RecursionError) as error:
+        if path.suffix.lower() != ".json":
+            raise InputError(
+                f"{path} is not a controller file: give the .json that `hil synth` wrote."
+            ) from None
         raise InputError(f"{path} is not valid JSON ({error}). Write it again with `hil synth`.") from None
 
 
@@ -232,6 +239,7 @@ def _check_consistent(controller: Controller, file: _Document) -> None:
         "region": set(controller.region) <= set(controller.variables),
         "rig.derivative_of": related <= set(system.states),
         "velocity_filter_hz": not related or controller.velocity_filter_hz is not None,
+        "plant.middle": len(controller.plant.middle) in (0, controller.plant.theta.shape[1]),
         "plant.unmeasured": set(controller.plant.unmeasured) <= set(system.derivative_of),
     }
     for key, agrees in agreements.items():

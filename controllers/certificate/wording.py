@@ -61,7 +61,7 @@ def _claim(controller: Controller) -> str:
             "Nothing is proved away from that point."
         )
     ranges = ", ".join(f"{name} in [{low:g}, {high:g}]" for name, (low, high) in controller.region.items())
-    return f"In continuous time, and while no input is clipped, the closed loop contracts at {rate} " + (
+    return f"In continuous time, with no delay and no input clipped, the closed loop contracts at {rate} " + (
         f"for {ranges}." if ranges else "everywhere."
     )
 
@@ -99,10 +99,14 @@ def _consequences(controller: Controller) -> list[tuple[str, str]]:
         paragraphs.append(("Equilibrium", f"On the fitted plant, {_values(rest.values)}."))
     safe = analysis.invariant_ellipsoid(controller)
     if safe is not None and safe.level == math.inf:
-        return [*paragraphs, ("Safe set", "It converges from every state."), _transients(controller)]
+        return [
+            *paragraphs,
+            ("Safe set", "With no delay, it converges from every state."),
+            _transients(controller),
+        ]
     if safe is not None:
         text = f"An invariant ellipsoid reaches {_extent(controller, safe)}, bounded by {safe.limited_by}."
-        paragraphs.append(("Safe set", f"{text} From inside, the loop converges with no input clipped."))
+        paragraphs.append(("Safe set", f"{text} {safe_set_claim(controller, safe)}"))
     estimate = analysis.attraction_estimate(controller)
     if estimate is not None and estimate.level > (safe.level if safe else 0.0):
         reach = f"reaches {_extent(controller, estimate)}"
@@ -110,6 +114,18 @@ def _consequences(controller: Controller) -> list[tuple[str, str]]:
             reach = "has no edge within 1,000 typical sizes"
         paragraphs.append(("Estimate", f"Not proved: on the fitted plant, unclipped, attraction {reach}."))
     return paragraphs if controller.local else [*paragraphs, _transients(controller)]
+
+
+def safe_set_claim(controller: Controller, safe: analysis.Ellipsoid) -> str:
+    """What holds from inside a bounded invariant ellipsoid, and on which conditions."""
+    plant = controller.plant
+    conditions = ["no delay", "the logs' mean load" if plant.middle else "no load"]
+    conditions += ["no periodic disturbance"] * bool(plant.frequencies_hz)
+    conditions += ["no remainder at its centre"] * bool(controller.remainder)
+    outcome = f"converges without clipping, given {', '.join(conditions[:-1])} and {conditions[-1]}."
+    if analysis.is_robust(controller, safe):
+        return f"From inside, every plant in the set {outcome}"
+    return f"From inside, the fitted plant {outcome} The data are too uncertain to prove that of the others."
 
 
 def _transients(controller: Controller) -> tuple[str, str]:

@@ -37,8 +37,12 @@ def load_share(pilot: Sequence[Rows], regression: Regression) -> Array:
     memories_s = []
     for i, name in enumerate(model.fitted_states):
         residual = [t.without_shapes(t.targets[:, i] - t.regressors @ regression.theta[i]) for t in tables]
-        pushed = [t.without_shapes(t.regressors @ regression.whitener @ pushes[name]) for t in tables]
-        memories_s.append(step_s * _shared_memory_rows(residual, pushed, overlap))
+        # The state, or the part of it that the other regressors do not imitate: whichever is slower.
+        responses = (
+            [t.without_shapes(t.regressors @ weights) for t in tables]
+            for weights in (np.eye(len(share))[variables.index(name)], regression.whitener @ pushes[name])
+        )
+        memories_s.append(step_s * max(_shared_memory_rows(residual, each, overlap) for each in responses))
 
     # A load on a velocity reaches its position one integration later.
     reached, reach_s = list(model.fitted_states), np.array(memories_s)

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from controllers.data.blocks import Array
+from controllers.data.confidence import STRETCHES
 from controllers.data.diagnosis import Diagnosis, diagnose
 from controllers.data.excitation import refuse_pure_feedback, require_rank
 from controllers.data.imperfections import quadrature_norms
@@ -106,8 +107,9 @@ class Study:
             theta[system.states.index(position), system.states.index(velocity)] = 1.0
         theta[fitted] = regression.theta[:, :width]
         left[np.ix_(fitted, fitted)] = (noise.S + noise.S.T) / 2
+        middle = np.zeros(0)
         if self.form.constant:
-            bias[fitted] = regression.first_shape_size()
+            middle, bias[fitted] = regression.on_first_shape()
         columns = dict(zip(model.names, self.pilot_regressors.T, strict=True))
         estimated = {
             name: (float(columns[name].min()), float(columns[name].max())) for name in model.unmeasured
@@ -122,6 +124,9 @@ class Study:
             samples=self.survey.samples,
             spread={name: float(column.std()) for name, column in columns.items()},
             covered=self.survey.ranges | estimated,
+            middle=tuple(middle[:width].tolist()),
+            bias_leverage=self.form.constant * self._independent_rows(regression) ** -0.5,
+            frequencies_hz=self.form.frequencies_hz,
             dead_time_s=self.dead_time_s,
             command_lag_s=self.survey.command_lag_s,
             unmeasured=model.unmeasured,
@@ -131,7 +136,17 @@ class Study:
             logs=tuple((recording.name, recording.sha256) for recording in self.recordings),
         )
 
+    def _independent_rows(self, regression: Regression) -> float:
+        """A stated bound holds for every row. Random noise may be correlated over a stretch of them."""
+        return regression.rows if self.options.noise != "estimate" else min(regression.rows, STRETCHES**2)
+
     def _form_warnings(self) -> Iterator[str]:
+        if self.form.suspected_delay_s:
+            longer_s = self.form.suspected_delay_s + self.survey.command_lag_s
+            yield (
+                f"A dead time of {longer_s:.3g} s fits the logs better, but noise within its bound "
+                "could imitate that, so it was not used. If it is real, set plant.dead_time_s."
+            )
         stated_s = self.system.dead_time_s
         if stated_s is not None and self.dead_time_s > stated_s + 0.05 * self.survey.period_s:
             yield (
@@ -142,7 +157,7 @@ class Study:
             yield "The logged inputs go beyond their limits and fit better clipped to them, so they were."
 
     def _form_assumptions(self) -> Iterator[str]:
-        if not (self.model.pointwise or self.form.uncertain_delay):
+        if not self.form.uncertain_delay and (self.form.delay_s or not self.model.pointwise):
             yield f"The logged input acts after {self.form.delay_s:.3g} s. The set takes this as exact."
         for term in self.model.terms:
             if not term.names.isdisjoint(self.model.unmeasured):

@@ -21,6 +21,7 @@ from controllers.errors import NoCertificate
 
 _EPSILON = float(np.finfo(float).eps)
 _ROUNDING_CONFIDENCE = 0.9999
+_PRINTED = 1e-6
 # Shares of the variance of any combination of regressors: above the first it is refused as noise, and
 # the second is the most that is assumed where rows are too far apart to measure sensor noise.
 _DROWNED, _ASSUMED_NOISE = 0.7, 0.25
@@ -83,6 +84,7 @@ def noise_set(
     else:
         if isinstance(options.noise, NoiseBound):
             parts.append((_stated_gram(options.noise, regression, model), identity))
+            parts.append((_printed_digits(regression), identity))
             assumptions.append(_bound_assumption(options.noise, model))
             if not model.pointwise:
                 effects = imperfections.sensor_effects(pilot, regression.theta, survey)
@@ -121,6 +123,18 @@ def _rounding(regression: Regression) -> Array:
     return bound
 
 
+def _printed_digits(regression: Regression) -> Array:
+    """An allowance for rows whose only noise is that of a log in float32, or with seven digits or more."""
+    rounded = regression.residual_norms <= _PRINTED * regression.magnitudes
+    variances = rounded * regression.residual_norms**2
+    if not regression.spare:
+        return np.diag(variances)
+    hidden = row_by_row(
+        variances / regression.spare, regression.width, regression.spare, _ROUNDING_CONFIDENCE
+    )
+    return len(variances) * np.diag(variances) + hidden
+
+
 def _is_exact(regression: Regression, model: Model, options: DataOptions) -> bool:
     """Raises NoCertificate if the data were declared exact and are not."""
     if options.noise == "estimate":
@@ -136,7 +150,7 @@ def _not_exact(
     levels = regression.residual_norms / np.sqrt(max(regression.spare, 1))
     misses = [f"{model.label(model.targets[i])} by {levels[i]:.2g}" for i in np.flatnonzero(failed)]
     causes = "noise or a term missing from the dictionary"
-    if not options.disturbance.constant:
+    if not options.constant_load:
         causes = "noise, a term missing from the dictionary, or a constant load (disturbance.constant = true)"
     return NoCertificate(
         f'noise = "none", but the data are not exact: the best fit misses {listing(misses)} (rms). '
@@ -164,7 +178,7 @@ def _sensor_bias(regression: Regression, pilot: Sequence[Rows], survey: Survey) 
     """Noise Ψ in the regressors moves the fit by NΨᵀ(ΦΦᵀ)⁻¹, which Cauchy-Schwarz bounds by NNᵀ and ΨΨᵀ."""
     model = pilot[0].model
     effects = imperfections.sensor_effects(pilot, regression.theta, survey)
-    whole, biasing = imperfections.regressor_noise(effects, regression, model, survey)
+    whole, biasing = imperfections.regressor_noise(effects, regression, pilot, survey)
     shares, axes = np.linalg.eigh(whole)
     if model.pointwise and not survey.dense:
         shares, axes = np.linalg.eigh(biasing)
@@ -187,7 +201,8 @@ def _load_bias(regression: Regression, pilot: Sequence[Rows]) -> Part:
 
 def _statistical_assumptions(model: Model, survey: Survey) -> list[str]:
     assumptions = [
-        "The residual is sensor noise or a random load, and forgets its past within a small part of the log."
+        "The logged inputs are exact. The residual is noise on the states' sensors or a random load that is "
+        "weaker than the excitation, and it forgets its past within a small part of the log."
     ]
     if model.pointwise and not survey.dense:
         assumptions.append(

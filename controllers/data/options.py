@@ -68,6 +68,11 @@ class DataOptions(Section):
             raise ValueError(f'write "estimate", "none" or {{ bound = 0.01 }}, not {value!r}')
         return value
 
+    @property
+    def constant_load(self) -> bool | None:
+        """Whether the fit has a constant. None: only if the noise is estimated."""
+        return self.disturbance.constant
+
     def check(self, system: System) -> None:
         """Raise InputError where a key does not fit the plant."""
         if not isinstance(self.noise, NoiseBound):

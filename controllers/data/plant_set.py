@@ -36,6 +36,11 @@ class PlantSet:
     """Standard deviation of each state, input and term in the data: a scale where no limit gives one."""
     covered: Mapping[str, tuple[float, float]]
     """The range of each state and input in the data."""
+    middle: tuple[float, ...] = ()
+    """Where a constant was fitted, the mean of [x; u; Q]: another Θ has its bias less (Θ - theta) middle."""
+    bias_leverage: float = 0.0
+    """The bias's own entry of F: what the mean of the noise may add to it."""
+    frequencies_hz: tuple[float, ...] = ()
     dead_time_s: float = 0.0
     """From a command to its effect."""
     command_lag_s: float = 0.0

@@ -83,10 +83,10 @@ class Regression:
         explained = table.shapes @ self.on_shapes[table.experiment][1]
         return table.regressors - explained[:, : self.width], table.targets - explained[:, self.width :]
 
-    def first_shape_size(self) -> Array:
-        """The coefficient of the first disturbance shape in each target, averaged over the experiments."""
+    def on_first_shape(self) -> tuple[Array, Array]:
+        """The coefficients of the regressors and of the residual on the first shape, over all experiments."""
         mean = sum(count * on_shapes[0] for count, on_shapes in self.on_shapes.values()) / np.array(self.rows)
-        return mean[self.width :] - self.theta @ mean[: self.width]
+        return mean[: self.width], mean[self.width :] - self.theta @ mean[: self.width]
 
 
 def regress(tables: Iterable[Table]) -> Regression | None:

@@ -34,6 +34,8 @@ class Form:
     """None: each sample with its logged ẋ is a row."""
     delay_s: float = 0.0
     """From the logged input to its effect."""
+    suspected_delay_s: float = 0.0
+    """One that fits better, but that noise within its stated bound could imitate."""
     history_s: float = 0.0
     """Skipped after every gap, so that fits with different delays can share their rows."""
     uncertain_delay: bool = False

@@ -1,5 +1,6 @@
 """Choosing, on the pilot blocks, how samples become rows: window, delay, clipping and constant."""
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,6 +10,7 @@ from scipy.optimize import minimize_scalar
 
 from controllers.data.blocks import BLOCK_ROWS
 from controllers.data.excitation import require_rank
+from controllers.data.imperfections import sensor_effects
 from controllers.data.model import Model
 from controllers.data.noise_sets import noise_set
 from controllers.data.options import DataOptions, NoiseBound
@@ -59,19 +61,25 @@ class _Tuner:
 
     def choose(self) -> Form:
         options, stated_s = self.options, self.model.system.dead_time_s
-        constant = options.disturbance.constant
-        form = Form(bool(constant), options.disturbance.frequencies_hz, options.window_s)
-        if self._exact(form):
-            return form
-        if constant is None and options.noise == "estimate":
-            form = replace(form, constant=True)
-            if self._exact(form):
-                return form
         expected_s = max(0.0, (stated_s or 0.0) - self.survey.command_lag_s)
-        form = self._with_window(replace(form, delay_s=expected_s, smoothing_rows=self._smoothing_rows()))
-        first = form
-        form = self._with_delay(self._with_clipping(self.sharpened(form)))
-        form = replace(form, window_s=first.window_s)
+        constant = options.constant_load
+        form = Form(bool(constant), options.disturbance.frequencies_hz, options.window_s)
+        forms = (
+            [form, replace(form, constant=True)]
+            if constant is None and options.noise == "estimate"
+            else [form]
+        )
+        # The stated delay first: on a steady sine every delay fits exactly, each with another plant.
+        for delay_s, form in itertools.product(dict.fromkeys((expected_s, 0.0)), forms):
+            if self._exact(replace(form, delay_s=delay_s)):
+                return replace(form, delay_s=delay_s)
+        first = self._with_window(
+            replace(forms[-1], delay_s=expected_s, smoothing_rows=self._smoothing_rows())
+        )
+        form = replace(self._with_delay(self._with_clipping(self.sharpened(first))), window_s=first.window_s)
+        if form != first and self._within_bound(first):
+            # Bounded noise may imitate a delay, and the guarantee is for the worst that it can do.
+            form = replace(first, suspected_delay_s=form.delay_s if form.delay_s > first.delay_s else 0.0)
         if self.model.pointwise:
             return form
         if stated_s is None or form.delay_s != expected_s:
@@ -115,6 +123,31 @@ class _Tuner:
     def _exact(self, form: Form) -> bool:
         regression = self._regression(form) if self.model.pointwise else None
         return regression is not None and regression.spare > 0 and bool(regression.exact_rows.all())
+
+    def _within_bound(self, form: Form) -> bool:
+        """Whether the user has bounded the noise, and the data as read by `form` respect that."""
+        regression = self._regression(form) if isinstance(self.options.noise, NoiseBound) else None
+        if regression is None:
+            return False
+        try:
+            noise_set(regression, (), pilot_rows(self.survey, self.model, form), self.survey, self.options)
+        except NoCertificate:
+            return False
+        return True
+
+    def _beyond_sensors(self, form: Form) -> float:
+        """The logarithm of the residual over what the sensors' noise would leave under the same fit."""
+        regression = self._regression(form)
+        if regression is None:
+            return math.inf
+        effects = sensor_effects(pilot_rows(self.survey, self.model, form), regression.theta, self.survey)
+        caused = sum(
+            np.diag(each.on_residual) * self.survey.sensor_noise[each.state] ** 2 for each in effects
+        )
+        floor = (ROUNDING * regression.target_norms) ** 2
+        return float(
+            np.log((regression.residual_norms**2 + floor) / (regression.rows * caused + floor)).sum()
+        )
 
     def _misfit(self, form: Form) -> float:
         """Minus twice the log-likelihood, to be compared between forms with the same rows."""
@@ -184,9 +217,12 @@ class _Tuner:
         # A real log's residual is more correlated than EVIDENCE allows for: ask for a visible gain too.
         regression = self._regression(form)
         visible = 0.005 * regression.spare if regression else 0.0
-        if misfit(expected) - misfit(best) > max(EVIDENCE, visible):
-            return replace(form, delay_s=best * self.period_s)
-        return form
+        if not misfit(expected) - misfit(best) > max(EVIDENCE, visible):
+            return form
+        # A wrong delay can also fit better by leaning less on a noisy sensor, with quite another plant.
+        delayed = replace(form, delay_s=best * self.period_s)
+        found, before = (self._beyond_sensors(replace(each, history_s=history_s)) for each in (delayed, form))
+        return delayed if found < before else form
 
     def _refined(self, misfit: Callable[[float], float], low: int, high: int) -> float:
         if self.model.pointwise or low == high:

@@ -8,13 +8,14 @@ from controllers.certificate.sampled import SampledLoop
 from controllers.design import Design
 from controllers.errors import NoCertificate
 from controllers.synthesis.problem import Problem
-from controllers.synthesis.search import largest
+from controllers.synthesis.search import largest, round_down
 from controllers.synthesis.timing import Trial, best_trial, first_trial, lag_s
 
 # By default, a displacement of half a state's typical size may take the whole of an input's.
 MODEST_GAIN = 2.0
 # By default, β times the loop's lag stays below this.
 MODEST_LAG = 0.1
+_NO_SLOWER = "No smaller β cures that. Better data or a smaller region need less gain: see `hil inspect`."
 
 
 def beta_range(problem: Problem) -> tuple[float, float]:
@@ -34,12 +35,26 @@ def choose_gains(problem: Problem, design: Design) -> tuple[Trial, tuple[str, ..
     trial = None if beta is None else best_trial(problem, beta)
     if beta is None or trial is None:
         return None
+    if design.beta is None and not trial.good:
+        beta, trial = _backed_off(problem, beta) or (beta, trial)
     if objection := _objection(trial, design):
         slower = _fastest_usable(problem, design, beta, precision=1.1)
-        advice = f"beta = {slower[0]:g} would work as the rig is." if slower else "No smaller β cures that."
+        advice = f"beta = {slower[0]:g} would work as the rig is." if slower else _NO_SLOWER
         raise NoCertificate(f"at β = {beta:g}, {objection} {advice}")
     chosen = f"β = {beta:g} was chosen from the rate, the limits and the data. design.beta sets another."
     return trial, () if design.beta else (chosen,)
+
+
+def _backed_off(problem: Problem, beta: float) -> tuple[float, Trial] | None:
+    """The largest of a few smaller β that sampling leaves nearly whole, or else the least harmed."""
+    trials = []
+    for slower in (round_down(beta / 2**halvings) for halvings in range(1, 6)):
+        if trial := first_trial(problem, slower):
+            trials.append((slower, trial))
+            if trial.good:
+                break
+    best = max(trials, key=lambda each: each[1].merit, default=None)
+    return best if best and best[1].merit[1] else None
 
 
 def _fastest(problem: Problem, design: Design) -> tuple[Trial, tuple[str, ...]] | None:

@@ -9,6 +9,7 @@ from controllers.certificate.analysis import OpenLoop, equilibrium, least_square
 from controllers.certificate.controller import Controller
 from controllers.certificate.extended import typical_sizes
 from controllers.dictionary.jacobian_set import Array
+from controllers.dictionary.slopes import UNBOUNDED
 from controllers.errors import InputError
 
 # An equilibrium counts as the one asked for within this fraction of each name's typical size.
@@ -47,15 +48,13 @@ def rest_point(draft: Controller, named: Mapping[str, float], at_references: boo
 def with_offset(controller: Controller, rest: Mapping[str, float] | None) -> Controller:
     """`controller` with the offset that holds the plant at `rest` while the integrators are zero.
 
-    With no `rest` the offset is zero, as in the paper, unless integral action starts far from the origin.
-    There K Z alone would be large, so the offset makes the law start from the middle of the data.
+    With no `rest` the offset is zero, as in the paper, and a loop with integrators starts gently from the
+    origin. A rig that is never near the origin starts nearer its reference, so that is where it is to rest.
     """
-    names = (*controller.states, *controller.inputs)
     if rest is None:
-        usual = resting_values(controller, names)
-        if not (controller.track and usual.any()):
+        if not (controller.track and _far_from_origin(controller)):
             return controller
-        rest = dict(zip(names, usual.tolist(), strict=True))
+        rest = rest_point(controller, {}, at_references=True)
     law = controller.law_spec()
     terms = [rest.get(name, 0.0) for name in controller.coordinates]
     terms += [float(law.parse(text).evaluate(rest)) for text in controller.dictionary]
@@ -65,6 +64,15 @@ def with_offset(controller: Controller, rest: Mapping[str, float] | None) -> Con
         )
     wanted = np.array([0.0 if controller.dynamic else rest[name] for name in controller.inputs])
     return dataclasses.replace(controller, offset=wanted - controller.K @ terms)
+
+
+def _far_from_origin(controller: Controller) -> bool:
+    for name in controller.states:
+        low, high = controller.plant.covered.get(name, (0.0, 0.0))
+        bounds = (controller.region.get(name, UNBOUNDED), controller.system.limits.get(name, UNBOUNDED))
+        if max(low, -high) > 0.2 * (high - low) or any(not first <= 0 <= last for first, last in bounds):
+            return True
+    return False
 
 
 def missed_point(controller: Controller, wanted: Mapping[str, float]) -> tuple[str, ...]:

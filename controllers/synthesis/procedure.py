@@ -40,11 +40,15 @@ def synthesize(plant_set: PlantSet, system: System, design: Design) -> Controlle
     """
     check_design(system, design)
     draft = _draft(plant_set, system, design)
-    for problem in _problems(draft, design):
-        chosen = choose_gains(problem, design)
-        if chosen is not None:
-            return verify(_annotated(problem, design, *chosen)).controller
-    raise NoCertificate(explain(problem, design.beta))
+    try:
+        for problem in _problems(draft, design):
+            chosen = choose_gains(problem, design)
+            if chosen is not None:
+                return verify(_annotated(problem, design, *chosen)).controller
+        raise NoCertificate(explain(problem, design.beta))
+    except NoCertificate as refusal:  # what is wrong with the data may be the real cause
+        warnings = (f"Warning: {text}" for text in plant_set.warnings)
+        raise NoCertificate("\n".join([str(refusal), *warnings])) from None
 
 
 def check_design(system: System, design: Design) -> None:

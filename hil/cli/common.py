@@ -13,7 +13,7 @@ from hil.strict_json import dumps
 RigArgument = Annotated[Path, typer.Argument(metavar="RIG", help="The rig file (TOML).")]
 ControllerArgument = Annotated[Path, typer.Argument(metavar="CTRL", help="The controller file (JSON).")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")]
-FastOption = Annotated[bool, typer.Option("--fast", help="Run a twin as fast as it can, not in real time.")]
+FastOption = Annotated[bool, typer.Option("--fast", help="With the link twin: run as fast as it can.")]
 OnBoardOption = Annotated[
     bool, typer.Option("--on-board", help="Have the board run the law; this machine only logs and steers.")
 ]

@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import os
+import time
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +21,7 @@ from hil.loop.session import Session
 from hil.rig import Rig
 
 ROLLBACKS = 16
+FIRST_TICKS_S = 0.02
 
 Reply = dict[str, Any]
 
@@ -103,14 +105,14 @@ class Owner:
         deployment = Deployment(request.name, controller, request.controller["checksum"])
         reply = self._start(deployment, "deploy", stops)
         self._history.append(deployment)
-        return reply
+        return self._unless_tripped(reply)
 
     def rollback(self, stops: int) -> Reply:
         if len(self._history) < 2:
             raise InputError("there is no earlier controller to roll back to. `hil stop` stops this one.")
         reply = self._start(self._history[-2], "rollback", stops)
         self._history.pop()
-        return reply
+        return self._unless_tripped(reply)
 
     def set(self, request: requests.Set, stops: int) -> Reply:
         self._require_free(stops)
@@ -224,7 +226,15 @@ class Owner:
 
     def _hand_over(self, program: Program, stops: int) -> None:
         self._require_unlatched(stops)
+        if self._session.latest and not (self._session.driving or program.duration_s == 0):
+            admission.check_start(self._rig, self._session.latest)
         self._session.start(program)
+
+    def _unless_tripped(self, reply: Reply) -> Reply:
+        time.sleep(FIRST_TICKS_S)
+        if self._session.latched:
+            raise SafetyTrip(f"it started, but was stopped at once: {self._session.latch_message}")
+        return reply
 
     def _require_unlatched(self, stops: int) -> None:
         if self._session.latched:

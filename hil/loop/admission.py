@@ -12,7 +12,8 @@ from controllers.certificate.controller import Controller
 from controllers.certificate.sampled import require_sampled
 from controllers.law.compiled import CompiledLaw
 from controllers.system import System
-from hil.errors import InputError
+from hil.errors import InputError, SafetyTrip
+from hil.loop.bench import Rows
 from hil.loop.program import Steps, pack_schedule
 from hil.loop.session import Session
 from hil.rig import Rig
@@ -54,6 +55,17 @@ def admit(session: Session, controller: Controller) -> CompiledLaw:
         session.rig.system, controller, link_delay_s=session.link_delay_s, estimated=session.estimated
     )
     return session.compile(controller.law_spec())
+
+
+def check_start(rig: Rig, latest: Rows) -> None:
+    """Raise SafetyTrip if the plant, as last seen, would trip the loop at its first tick."""
+    for name in rig.plant.states + rig.plant.outputs:
+        (low, high), value = rig.limits_of(name), latest.columns[name][-1]
+        if not low <= value <= high:
+            raise SafetyTrip(
+                f"{name} = {value:.4g} is outside its limits [{low:g}, {high:g}], so nothing was started. "
+                "Put the rig back within them."
+            )
 
 
 def limit_conflicts(rig: Rig, controller: Controller) -> list[str]:

@@ -57,7 +57,7 @@ def table(experiment: ExperimentSection, peaks: Array, rate_hz: float, duration_
     rows = min(max(round(duration_s * rate_hz), 2), MAX_ROWS)
     span_s = rows / rate_hz
     lowest_hz = min(1 / span_s, rate_hz / 40)
-    band_hz = experiment.band_hz or (lowest_hz, min(rate_hz / 10, 200 * lowest_hz))
+    band_hz = experiment.band_hz or (lowest_hz, rate_hz / 10)
     hold_s = experiment.hold_s or span_s / 100
     t_s = np.arange(rows) / rate_hz
     step = np.arange(rows) // max(round(hold_s * rate_hz), 1)

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from hil.errors import InputError
+from hil.files import refuse_existing
 from hil.logs.writer import LogWriter, log_metadata
 from hil.loop.program import Program
 from hil.loop.realtime import Privileges
@@ -60,6 +61,25 @@ class LoopRecord:
             "privileges": vars(self.privileges),
             "link_warnings": list(self.warnings),
         }
+
+
+def check_log_path(path: Path, overwrite: bool) -> None:
+    """Raise InputError, before anything moves, unless a log can be called `path`."""
+    if path.suffix.lower() in (
+        ".csv",
+        ".tsv",
+        ".mat",
+        ".npz",
+        ".parquet",
+        ".xlsx",
+        ".mcap",
+        ".toml",
+        ".json",
+    ):
+        raise InputError(
+            f"{path}: a log is written as Arrow. Call it {path.stem}.arrow; `hil export` converts it."
+        )
+    refuse_existing(path, overwrite)
 
 
 def check_duration(duration_s: float | None) -> None:

@@ -61,15 +61,20 @@ def pack_schedule(law: Law, steps: Steps, repeat_s: float | None = None) -> NDAr
     return np.array([len(rows), repeat_s or math.inf, *itertools.chain(*rows)], dtype=float)
 
 
-def constant_law(rig: Rig, u: Sequence[float], gains: Mapping[str, Mapping[str, float]] | None = None) -> Law:
-    """u plus, if given, rough gains on the states: {input: {state: gain}}."""
+def constant_law(
+    rig: Rig,
+    u: Sequence[float],
+    gains: Mapping[str, Mapping[str, float]] | None = None,
+    setpoint: Mapping[str, float] | None = None,
+) -> Law:
+    """u plus, if given, rough gains {input: {state: gain}} on the states less their setpoint."""
     plant = rig.plant
     K = [[(gains or {}).get(name, {}).get(state, 0.0) for state in plant.states] for name in plant.inputs]
     return Law(
         states=plant.states,
         inputs=plant.inputs,
         K=np.array(K),
-        offset=np.array(u, dtype=float),
+        offset=np.array(u, dtype=float) - np.array(K) @ [(setpoint or {}).get(x, 0.0) for x in plant.states],
         outputs=plant.outputs,
         derivative_of=plant.derivative_of,
         velocity_filter_hz=plant.velocity_filter_hz or plant.rate_hz / 10,
@@ -122,3 +127,16 @@ class Program:
         }
         self._record = np.array([tuple(fields[name] for name in PROGRAM.names or ())], dtype=PROGRAM)
         self.address: int = self._record.ctypes.data
+
+    def why_not_finite(self) -> str:
+        """Which term is to blame, at the signals that the law saw last."""
+        law = self.law
+        values = dict(zip(law.states + law.outputs, self.compiled.signals, strict=True))
+        values |= dict(zip(law.inputs, self.compiled.held, strict=True))
+        for term in map(law.parse, (*law.dictionary, *law.track)):
+            if not np.isfinite(term.evaluate(values)):
+                where = ", ".join(f"{name} = {values[name]:.4g}" for name in sorted(term.names))
+                return (
+                    f"{term.text} is not finite at {where}. Keep the term defined where the sensor can read"
+                )
+        return "the law's output is not finite"

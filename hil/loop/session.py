@@ -277,7 +277,7 @@ class Session:
             message = self._link.explain(int(self._state["culprit"]))
             return Ending("trip", message, LinkError(message))
         if reason == tick.BAD_COMMAND:
-            cause = "the law's output is not finite. A dictionary term may have left its domain"
+            cause = self.program.why_not_finite()
         else:
             name = (self.rig.plant.states + self.rig.plant.outputs)[self._state["culprit"]]
             low, high = self.rig.limits_of(name)

@@ -104,14 +104,10 @@ def _convergence_plot(controller: Controller, motions: Motions) -> Figure:
 def _attraction_section(controller: Controller, safe: Ellipsoid, motions: Motions) -> Html:
     everywhere = safe.level == math.inf
     if everywhere:
-        claim = "Proved, in continuous time: the loop converges from every state."
+        claim = "Proved, in continuous time with no delay: the loop converges from every state."
     else:
-        claim = (
-            "Proved for the fitted plant, in continuous time: from inside the invariant ellipsoid the loop "
-            f"converges with no input clipped. The ellipsoid is bounded by {safe.limited_by}."
-        )
-        if controller.guarantee != "exact":
-            claim += " Its centre is an estimate: each plant that fits the data has its own equilibrium."
+        bounded = f"The invariant ellipsoid is bounded by {safe.limited_by}."
+        claim = f"{bounded} {wording.safe_set_claim(controller, safe)}"
     size = len(controller.coordinates)
     if size == 1:
         reach = "" if everywhere else f" It is {safe.centre[0]:.4g} ± {safe.half_widths[0]:.4g}."

@@ -38,6 +38,7 @@ class ExperimentSection(Section):
     seed: Seed = 0
     samples: Annotated[int, Field(strict=True, gt=0)] | None = None
     feedback: dict[str, dict[str, Finite]] = Field(default_factory=dict)
+    setpoint: dict[str, Finite] = Field(default_factory=dict)
     soft_limits: dict[str, Range] = Field(default_factory=dict)
     burst_s: Positive | None = None
     rest_s: NonNegative = 0.5
@@ -49,6 +50,14 @@ class ExperimentSection(Section):
         check_known("experiment.feedback", self.feedback, system.inputs, "an input")
         for name, gains in self.feedback.items():
             check_known(f"experiment.feedback.{name}", gains, system.states, "a state")
+            for state in gains.keys() - self.setpoint.keys():
+                low, high = system.limits.get(state, (0.0, 0.0))
+                if not low <= 0 <= high:
+                    raise InputError(
+                        f"experiment.feedback: it would pull {state} to zero, outside its limits. Say where "
+                        f"to hold it, as in setpoint = {{ {state} = {min(max(0.0, low), high):g} }}."
+                    )
+        check_known("experiment.setpoint", self.setpoint, system.states, "a state")
         check_known("experiment.soft_limits", self.soft_limits, system.states, "a state")
         if self.band_hz and not (self.band_hz[0] > 0 and self.band_hz[1] < system.rate_hz / 2):
             raise InputError(

@@ -144,7 +144,9 @@ def load_rig(source: "Rig | str | Path") -> Rig:
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. `hil init NAME` writes a new rig file.") from None
     if len(raw) > MAX_BYTES:
-        raise InputError(f"{path} is over {MAX_BYTES // 1024} kB, too large for a rig file. Is it a log?")
+        raise InputError(
+            f"{path} is over {MAX_BYTES // 1024} kB, too large for a rig file, which comes first."
+        )
     return Rig.from_text(_decode(raw, path), path)
 
 

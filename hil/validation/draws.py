@@ -12,7 +12,6 @@ from controllers.certificate.extended import typical_sizes
 from controllers.data.plant_set import PlantSet
 from controllers.dictionary.jacobian_set import square_root
 from controllers.dictionary.slopes import UNBOUNDED
-from controllers.expressions import parse
 
 Array = NDArray[np.float64]
 
@@ -28,7 +27,7 @@ def draw_plants(controller: Controller, count: int, random: np.random.Generator)
         left, _, right = np.linalg.svd(random.normal(size=(len(root), len(fitted.F))), full_matrices=False)
         change = (1.0 if index % 4 else random.uniform()) * root @ left @ right @ fitted.F
         # A constant was fitted together with Θ, so a plant with another Θ has another constant.
-        shift = change @ _middle_of_data(controller) if fitted.bias.any() else 0.0
+        shift = change @ fitted.middle if fitted.middle else 0.0
         plants.append(dataclasses.replace(fitted, theta=fitted.theta + change, bias=fitted.bias - shift))
     return plants
 
@@ -68,12 +67,3 @@ def on_surface(ellipsoid: Ellipsoid, count: int, random: np.random.Generator) ->
     rays = np.vstack([farthest, random.normal(size=(count - len(farthest), len(root)))])
     rays /= np.linalg.norm(rays, axis=1, keepdims=True)
     return ellipsoid.centre + math.sqrt(ellipsoid.level) * rays @ root.T
-
-
-def _middle_of_data(controller: Controller) -> Array:
-    """[x; u; Q] at the middle of the range that the data cover."""
-    system = controller.system
-    names = system.states + system.inputs
-    middle = {name: sum(controller.plant.covered.get(name, (0.0, 0.0))) / 2 for name in names}
-    terms = [parse(text, names, system.parameters).evaluate(middle) for text in controller.dictionary]
-    return np.nan_to_num([*middle.values(), *terms])

@@ -10,6 +10,7 @@ from controllers.certificate.controller import Controller
 from controllers.expressions import parse
 from controllers.law.compiled import SIGNALS
 from controllers.law.generated import load_generated
+from firmware_bridge.compiling import allocating
 from firmware_bridge.intrinsics import call
 from hil.validation.draws import Array
 
@@ -55,7 +56,7 @@ def dictionary_address(controller: Controller) -> int:
     return int(load_generated(source).terms.address)
 
 
-@numba.njit(cache=True, error_model="numpy", inline="always")
+@numba.njit(inline="always")
 def _row(theta: Array, bias: Array, row: int, regressors: Array) -> float:
     total = bias[row]
     for column in range(len(regressors)):
@@ -63,7 +64,7 @@ def _row(theta: Array, bias: Array, row: int, regressors: Array) -> float:
     return total
 
 
-@numba.njit(cache=True, error_model="numpy")
+@allocating
 def _advance(loop: Loop, theta: Array, bias: Array, x: Array, u: Array, span_s: float, work: Array) -> None:
     """RK4 with `u` held. It leaves [x; u] in the first row of `work`."""
     n, h_s = len(x), span_s / loop.substeps
@@ -83,7 +84,7 @@ def _advance(loop: Loop, theta: Array, bias: Array, x: Array, u: Array, span_s: 
             regressors[i], slope_sum[i] = x[i], 0.0
 
 
-@numba.njit(cache=True, error_model="numpy", nogil=True)
+@allocating
 def fly(
     loop: Loop, theta: Array, bias: Array, rest: Array, least: float, memory: Array, x: Array, u: Array
 ) -> tuple[int, int, int, float, Array]:

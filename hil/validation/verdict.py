@@ -83,6 +83,8 @@ class Validation:
             verdict = (
                 f"Passed: {self.trials:,} of {self.trials:,} trials settled. That is simulation, not proof."
             )
+            if self.clipped or self.left_region:
+                verdict += " Some went beyond the certificate on the way: see Bounds."
         timing = f"{self.rate_hz:g} Hz with {_plain(1e3 * self.dead_time_s)} ms of dead time"
         timing += f" and {', '.join(self.estimated)} estimated" * bool(self.estimated)
         reached = ", ".join(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import json
 import subprocess
 import sys
@@ -12,11 +13,12 @@ import pytest
 from scipy.integrate import solve_ivp
 from scipy.signal import cont2discrete
 
-from controllers.certificate import analysis, file_format
+from controllers.certificate import analysis, file_format, wording
 from controllers.certificate.check import verify
 from controllers.certificate.controller import Controller
 from controllers.certificate.sampled import require_sampled
 from controllers.errors import InputError, NoCertificate
+from controllers.system import System
 from tests import judge
 from tests.controllers.plants import PLANE, pendulum, surge, true_design
 
@@ -154,3 +156,17 @@ def test_the_margins_are_those_of_the_true_sampled_loop():
         require_sampled(
             controller, rate_hz=margins.lowest_rate_hz, link_delay_s=1 / margins.lowest_rate_hz, estimated=()
         )
+
+
+def test_a_safe_set_is_claimed_for_every_plant_only_where_that_is_so():
+    line, claims = System(("x",), ("u",), 1000.0, limits={"u": (-1.0, 1.0)}), set()
+    for seed, point in itertools.product(range(4), (0.0, 0.9, 0.98)):
+        keys = {"beta": 2.0, "noise": {"bound": 0.1}, "operating_point": {"x": point}}
+        controller = true_design(line, lambda x, u: [x[0] + u[0]], {"noise": 0.1, "seed": seed}, **keys)
+        if (safe := analysis.invariant_ellipsoid(controller)) is None:
+            continue
+        claims.add(robust := "every plant in the set" in wording.safe_set_claim(controller, safe))
+        ends = safe.centre + np.array([-1, 1]) * safe.half_widths
+        slopes = ends + np.clip(controller.K[0] * ends + controller.offset, -1, 1)
+        assert slopes[0] > 0 > slopes[1] or not robust
+    assert claims == {True, False}

@@ -10,7 +10,17 @@ from controllers.certificate.analysis import equilibrium
 from controllers.errors import NoCertificate
 from controllers.system import System
 from tests import judge
-from tests.controllers.plants import ARM, PLANE, arm, design_from, pendulum, reactor, samples, true_design
+from tests.controllers.plants import (
+    ARM,
+    PLANE,
+    arm,
+    design_from,
+    pendulum,
+    reactor,
+    samples,
+    surge,
+    true_design,
+)
 
 SINE = {"dictionary": ["sin(x1)"], "beta": 2.0}
 
@@ -212,3 +222,28 @@ def test_units_change_neither_feasibility_nor_the_controller():
 def test_with_no_beta_one_is_chosen_and_named():
     controller = true_design(PLANE, pendulum, dictionary=["sin(x1)"])
     assert "was chosen" in controller.notes[0] and 0.5 < controller.beta < 50
+
+
+def test_the_first_order_baseline_away_from_the_origin():
+    sampling = {"centre": 1.0, "size": np.array([0.02, 0.5])}
+    line, rest = System(("x",), ("u",), 100.0), {"x": 1.0, "u": 1.0}
+    keys = {"method": "first-order", "beta": 0.5, "noise": {"bound": 0.03}, "operating_point": rest}
+    true_design(line, lambda x, u: [np.sin(x[0] - 1) + u[0] - 1], sampling, **keys)
+
+
+def test_rows_that_e_leaves_out_may_be_rounded():
+    log = {name: values.astype(np.float32) for name, values in samples(PLANE, surge).items()}
+    keys = {"dictionary": ["x1^2", "x1^3"], "region": {"x1": (-1, 1)}, "beta": 1.0}
+    controller = design_from(PLANE, [log], **keys, noise={"E": [[0.0], [1.0]], "bound": 1e-3})
+    assert judge.is_true(controller.to_json(), surge)
+
+
+def test_a_rig_that_lives_away_from_the_origin_starts_at_rest_on_its_reference():
+    def tank(x, u):
+        return [0.27 * u[0] - 0.5 * np.sqrt(x[0])]
+
+    keys = {"dictionary": ["sqrt(h)"], "region": {"h": (4, 25)}, "track": {"h": 12.0}, "beta": 0.1}
+    controller = true_design(System(("h",), ("u",), 10.0), tank, {"centre": 12.0, "size": 5.0}, **keys)
+    assert judge.closed_loop(controller.to_json(), tank)(np.array([[12.0], [0.0]])) == pytest.approx(
+        0, abs=1e-9
+    )

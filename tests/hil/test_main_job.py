@@ -142,3 +142,53 @@ def test_every_public_name_resolves_and_is_documented(configs):
     for name in api.__all__:
         assert callable(getattr(api, name)) and getattr(api, name).__doc__
         assert f"`{name}" in page
+
+
+LEVITATOR = """
+[plant]
+states = ["gap", "vel"]
+inputs = ["amps"]
+rate_hz = 1000
+derivative_of = { vel = "gap" }
+[limits]
+amps = [0, 3]
+gap = [2, 14]
+[design]
+dictionary = ["amps^2/gap^2"]
+region = { gap = [7, 9], amps = [0.8, 1.2] }
+track = { gap = 8 }
+[experiment]
+center = 1.0
+amplitude = 0.1
+feedback = { amps = { gap = 0.3, vel = 0.005 } }
+setpoint = { gap = 8 }
+[twin]
+dynamics = { gap = "vel", vel = "9810 - 627840*amps^2/gap^2" }
+initial = { gap = 8 }
+"""
+
+
+def test_a_levitator_in_millimetres_gets_a_beta_that_survives_sampling(tmp_path):
+    with pytest.raises(api.InputError, match="setpoint"):
+        api.Rig.from_text(LEVITATOR.replace("setpoint", "# setpoint"))
+    rig = api.Rig.from_text(LEVITATOR)
+    api.acquire(rig, tmp_path / "data.arrow", fast=True)
+    controller = api.synth(rig, tmp_path / "data.arrow").controller
+    assert controller.margins.lowest_rate_hz < 500
+    result = api.run(rig, controller, tmp_path / "run.arrow", duration_s=5, fast=True)
+    assert result.final_state["gap"] == pytest.approx(8, abs=1e-3)
+
+
+def test_a_run_says_where_it_went_beyond_the_certificate(pendulum, tmp_path):
+    def notes(reference):
+        options = {"references": {"theta": reference}, "duration_s": 5, "fast": True, "overwrite": True}
+        result = api.run(*pendulum, tmp_path / "run.arrow", **options)
+        return " ".join(result.warnings + result.uncertified)
+
+    assert notes(0.5) == ""
+    assert "outside its region" in notes(2.2) and "theta was outside the certified region" in notes(2.2)
+
+
+def test_a_log_is_not_given_another_formats_name(pendulum, tmp_path):
+    with pytest.raises(api.InputError, match="hil export"):
+        api.acquire(pendulum[0], tmp_path / "data.csv", fast=True)

@@ -49,13 +49,24 @@ def test_a_trip_is_latched_and_the_daemon_watches_on(daemon, rig, variant):
     running = daemon()
     with pytest.raises(api.InputError, match="outside its limits"):
         running.client.deploy(variant("far.json", tight, ("0.5 }", "0.7 }")))
-    with contextlib.suppress(api.SafetyTrip):
-        running.client.deploy(variant("tight.json", tight))
+    gains = variant("tight.json", tight)
+    while running.client.status()["state"] == "idle":
+        with contextlib.suppress(api.SafetyTrip):  # refused for as long as x is outside its limits
+            running.client.deploy(gains)
     running.wait_for("safety trip")
     status = running.client.status()
     assert status["state"] == "tripped" and "x = " in status["cause"]
     eventually(lambda: running.client.status()["ticks"] > status["ticks"] + 20)
     assert not running.end()[0]["u"][-20:].any()
+
+
+def test_nothing_is_armed_outside_the_limits(daemon, rig, variant):
+    tight = ("u = [-1, 1]", "u = [-1, 1]\nx = [-0.6, 0.6]")
+    rig.write_text(RIG.replace(*tight) + "disturbance = { x = 4 }\ninitial = { x = 2 }")
+    running = daemon()
+    with pytest.raises(api.SafetyTrip, match="x = 2 is outside its limits"):
+        running.client.deploy(variant("tight.json", tight))
+    assert not running.end()[0]["mode"].any()
 
 
 def test_the_plants_watchdog_latches_the_daemon(daemon, twin, rig, ipc, controller):
