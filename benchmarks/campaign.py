@@ -9,6 +9,7 @@ import argparse
 import itertools
 import sys
 from collections import Counter, defaultdict
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 
 import numba
@@ -252,16 +253,21 @@ def judge(case, sets_only=False):
     return controller.guarantee, outcome | {"certified"} | ({"false"} if false else set())
 
 
-def run(seeds, sets_only=False):
+def judge_seed(seed, sets_only):
+    return judge(draw_case(seed), sets_only)
+
+
+def run(seeds, sets_only=False, each=map):
     """Counts by kind of log and by guarantee."""
     by_kind, by_guarantee = defaultdict(Counter), defaultdict(Counter)
-    for seed in seeds:
-        case = draw_case(seed)
-        guarantee, outcome = judge(case, sets_only)
-        by_kind[case.kind].update({"plants", *outcome})
+    for seed, (guarantee, outcome) in zip(
+        seeds, each(judge_seed, seeds, itertools.repeat(sets_only)), strict=True
+    ):
+        kind = KINDS[seed % len(KINDS)]
+        by_kind[kind].update({"plants", *outcome})
         by_guarantee[guarantee].update(outcome)
         if flaws := outcome & {"missed", "false"}:
-            print(f"plant {seed} ({case.kind}, {guarantee}): {', '.join(sorted(flaws))}", file=sys.stderr)
+            print(f"plant {seed} ({kind}, {guarantee}): {', '.join(sorted(flaws))}", file=sys.stderr)
     return by_kind, by_guarantee
 
 
@@ -284,9 +290,9 @@ def main():
         "--sets-only", action="store_true", help="judge the sets of plants, and design nothing"
     )
     arguments = parser.parse_args()
-    by_kind, by_guarantee = run(
-        range(arguments.first, arguments.first + arguments.plants), arguments.sets_only
-    )
+    with ProcessPoolExecutor() as pool:
+        seeds = range(arguments.first, arguments.first + arguments.plants)
+        by_kind, by_guarantee = run(seeds, arguments.sets_only, pool.map)
     print(
         "| log | plants | sets | true plant outside | warned | certified | false |\n|---" + "|---" * 6 + "|"
     )

@@ -159,17 +159,18 @@ class _Tuner:
         return float(2 * independent * np.log(misses).sum())
 
     def _set_size(self, form: Form) -> float:
-        """The logarithm of a typical half-width of the statistical set, or infinity if there is none."""
+        """The mean logarithm of the statistical set's principal axes, or infinity if there is none."""
         pilot = pilot_rows(self.survey, self.model, form)
         tables = [rows.table() for rows in pilot]
         try:
             regression = require_rank(regress(tables), self.model, self.survey)
             if regression.spare < 2 * regression.width:
                 return math.inf
-            widths = noise_set(regression, tables, pilot, self.survey, DataOptions()).half_widths
+            noise = noise_set(regression, tables, pilot, self.survey, DataOptions())
         except NoCertificate:
             return math.inf
-        return float(np.log(np.maximum(widths, np.finfo(float).tiny)).mean())
+        rows, terms = (np.linalg.slogdet(matrix)[1] / len(matrix) for matrix in (noise.S, noise.F))
+        return max(float(rows / 2 + terms), -700.0)
 
     def _with_window(self, form: Form) -> Form:
         """Short windows amplify sensor noise, and long ones average the motion away."""

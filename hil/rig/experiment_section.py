@@ -55,7 +55,7 @@ class ExperimentSection(Section):
                 if not low <= 0 <= high:
                     raise InputError(
                         f"experiment.feedback: it would pull {state} to zero, outside its limits. Say where "
-                        f"to hold it, as in setpoint = {{ {state} = {min(max(0.0, low), high):g} }}."
+                        f"to hold it, with setpoint = {{ {state} = ... }}."
                     )
         check_known("experiment.setpoint", self.setpoint, system.states, "a state")
         check_known("experiment.soft_limits", self.soft_limits, system.states, "a state")

@@ -124,9 +124,10 @@ def test_memory_does_not_grow_with_the_log():
 
 
 def test_a_slice_of_the_campaign():
-    by_kind, by_guarantee = campaign.run(range(36))
+    by_kind, by_guarantee = campaign.run(range(60))
     assert campaign.acceptable(by_guarantee)
     assert all(counts["certified"] for counts in by_kind.values()), by_kind
+    assert sum(counts["certified"] for counts in by_kind.values()) >= 40
 
 
 LINE = System(("x",), ("u",), rate_hz=100.0)

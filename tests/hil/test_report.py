@@ -76,7 +76,7 @@ def test_the_whole_job_on_one_page(hil, job, tmp_path):
     sections = ["Run: run.arrow", "Certificate", "Convergence", "Region of attraction", "Excitation and fit"]
     assert [text for text in page.texts if text in sections] == sections and page.tags.count("svg") == 5
     assert {"reference", "limits -2.5 to 2.5", "certified envelope", "predicted"} <= set(page.texts)
-    for caveat in ("statistical guarantee", "checked at points", "Its centre is an estimate"):
+    for caveat in ("statistical guarantee", "checked at points", "given no delay and the logs' mean load"):
         assert caveat in page.text
     error = abs(api.read_log(job / "run.arrow").columns["theta"][-2] - 0.5)
     assert page.texts[page.texts.index("final error of theta") - 1] == f"{error:.2g}"
@@ -110,7 +110,7 @@ def test_a_dynamic_law_alone_and_its_motions_under_the_envelope(page):
     )
     written = page(controller=controller)
     assert "du/dt = +K Z + offset" in written.text and "region" in written.texts
-    assert "Its centre is an estimate" not in written.text
+    assert "every plant in the set converges" in written.text
     motions = Motions.of(controller, invariant_ellipsoid(controller))
     assert motions.distances[0] == pytest.approx(1)
     assert (motions.distances <= 1.001 * np.exp(-controller.beta * motions.t / 2)[:, None]).all()
