@@ -73,7 +73,10 @@ def survey(recordings: Sequence[Recording], model: Model) -> Survey:
     joined = {name: np.concatenate([block.values[name] for block in pilot]) for name in ranges}
     steps = {name: _resolution(joined[name]) for name in model.measured}
     noise = {
-        name: max(_white_level(pilot, name, system.inputs), steps[name] / math.sqrt(12))
+        name: max(
+            min(level(pilot, name, system.inputs) for level in (_white_level, _surprise)),
+            steps[name] / math.sqrt(12),
+        )
         for name in model.measured
     }
     spread = {name: float(column.std()) for name, column in joined.items()}
@@ -127,6 +130,23 @@ def _white_level(pilot: Sequence[Block], name: str, inputs: Sequence[str]) -> fl
     if sum(map(len, calm)) > max(30, len(differences) / 5):
         differences = np.concatenate(calm)
     return math.sqrt(np.mean(differences**2) / math.comb(2 * order, order))
+
+
+def _surprise(pilot: Sequence[Block], name: str, inputs: Sequence[str]) -> float:
+    """What its own past and the inputs' cannot predict, which is at least its white noise.
+
+    Unlike differences, it is not fooled by the kinks of an input that steps at every tick.
+    """
+    block, lags = max(pilot, key=len), range(1, _NOISE_DIFFERENCES + 1)
+    usable = np.flatnonzero(block.unbroken(lags[-1], 0))
+    past = [block.values[each][usable - lag] for each in (name, *inputs) for lag in lags]
+    if len(usable) < 10 * len(past):
+        return math.inf
+    causes = np.column_stack([np.ones(len(usable)), *past])
+    causes /= np.linalg.norm(causes, axis=0) + 1e-150
+    now = block.values[name][usable]
+    miss = now - causes @ np.linalg.lstsq(causes, now, rcond=1e-12)[0]
+    return math.sqrt(miss @ miss / (len(usable) - causes.shape[1]))
 
 
 def _command_lag_s(pilot: Sequence[Block], model: Model) -> float:
