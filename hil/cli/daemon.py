@@ -46,7 +46,7 @@ def daemon(
     unattended: UnattendedOption = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Own the link, log every tick, and serve deploy, set, status, stop, watch and acquire."""
+    """Own the link and log every tick. It serves deploy, set, status, stop, watch and acquire."""
     from hil.daemon.server import run_daemon
 
     run_daemon(
@@ -73,7 +73,7 @@ def deploy(
     keys: KeysOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Have the daemon check a controller and swap to it between two ticks."""
+    """Swap the daemon to a controller, or roll back. It is checked first."""
     if rollback == (controller is not None):
         raise InputError("give either a controller file, as in `hil deploy gains.json`, or --rollback.")
     with _client(address, keys) as client:
@@ -128,7 +128,7 @@ def watch(
     address: DaemonOption = None,
     keys: KeysOption = None,
 ) -> None:
-    """Plot the daemon's signals live, with keys to stop and to move a reference."""
+    """Plot the daemon's signals live. Keys stop it and move a reference."""
     from hil.daemon import dashboard
 
     dashboard.watch(address, span_s=span_s, keys=keys)

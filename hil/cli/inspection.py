@@ -16,7 +16,7 @@ def inspect(
     logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help="Logs of the rig.")],
     as_json: JsonOption = False,
 ) -> None:
-    """Say what logs show: excitation, fit, dead time, noise and missing terms."""
+    """Show a log's excitation, fit, dead time and missing terms."""
     from hil import inspection
 
     show(inspection.inspect(rig, logs), as_json)

@@ -49,7 +49,7 @@ def doctor(
     duration: Annotated[float, typer.Option(metavar="S", help="How long to measure.")] = 2.0,
     as_json: JsonOption = False,
 ) -> None:
-    """List serial ports, and measure a link's round trip, loss and highest rate. It never arms the plant."""
+    """List serial ports and measure a link. It never arms the plant."""
     from hil import link_check
 
     show(link_check.doctor(rig, link=link, baud=baud, duration_s=duration), as_json)
