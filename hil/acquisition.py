@@ -19,9 +19,10 @@ from hil.logs.writer import LogWriter
 from hil.loop import excitation
 from hil.loop.admission import admit, check_controller, schedule_for
 from hil.loop.bench import Rows
+from hil.loop.events import Event
 from hil.loop.foreground import LoopRecord, Progress, check_duration, check_log_path, run_to_end
 from hil.loop.program import Excitation, Program, constant_law
-from hil.loop.session import Event, Session
+from hil.loop.session import Session
 from hil.rig import Rig, load_rig
 
 __all__ = ["AcquireResult", "acquire"]

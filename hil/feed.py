@@ -8,7 +8,7 @@ import zmq
 
 from firmware_bridge import access
 from hil.loop.bench import Rows
-from hil.loop.session import Event
+from hil.loop.events import Event
 from hil.rig import Rig
 from hil.strict_json import dumps
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hil.loop.bench import Rows
-from hil.loop.session import Event
+from hil.loop.events import Event
 
 KEPT_S = 60.0
 KEPT_ROWS = 200_000

@@ -11,7 +11,7 @@ from pathlib import Path
 from hil.errors import InputError
 from hil.logs.writer import LogWriter
 from hil.loop.bench import Rows
-from hil.loop.session import Event
+from hil.loop.events import Event
 
 
 class RotatingLog:

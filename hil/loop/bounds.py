@@ -7,7 +7,7 @@ import numpy as np
 
 from controllers.certificate.controller import Controller
 from hil.loop.bench import Rows
-from hil.loop.session import Event
+from hil.loop.events import Event
 from hil.rig import Rig
 
 

@@ -59,6 +59,12 @@ def punctual(*, sleeps: bool = True, pin: bool = True, helpers: Iterable[int] = 
         yield Privileges(fifo, locked, cpu, nice, sleeps and _keep_cores_awake(undo))
 
 
+def keep_off(cpu: int) -> None:
+    """Move the calling thread off the loop's core, where it would hold up the kernel's work on a port."""
+    with contextlib.suppress(OSError):
+        os.sched_setaffinity(0, os.sched_getaffinity(0) - {cpu})
+
+
 def _take_fifo(helpers: Iterable[int]) -> bool:
     try:
         os.sched_setscheduler(0, os.SCHED_FIFO | os.SCHED_RESET_ON_FORK, os.sched_param(FIFO_PRIORITY))

@@ -4,7 +4,7 @@ import collections
 import contextlib
 import threading
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,8 +20,9 @@ from hil.connect import check_plant
 from hil.errors import InputError, LinkError, SafetyTrip
 from hil.loop import tick
 from hil.loop.bench import Rows, build_bench, name_rows
+from hil.loop.events import Event, reference_events
 from hil.loop.program import Program, Steps, constant_law, pack_schedule
-from hil.loop.realtime import Privileges, punctual
+from hil.loop.realtime import Privileges, keep_off, punctual
 from hil.loop.statistics import Timing, Tracking
 from hil.rig import Rig
 from hil.twin.link import TwinLink
@@ -29,7 +30,6 @@ from hil.twin.link import TwinLink
 DRAIN_PERIOD_S = 0.05
 POLL_S = 0.001
 
-Event = dict[str, Any]
 Sink = Callable[[Rows | None, Sequence[Event]], None]
 """Gets each piece of the log, on the log's thread. If it raises, the plant is stopped."""
 
@@ -301,10 +301,13 @@ class Session:
 
     def _drain_until_done(self) -> None:
         failure: Ending | None = None
-        last_pass = False
+        last_pass = moved = False
         while not last_pass:
             self._drain_now.wait(DRAIN_PERIOD_S if self.paced else POLL_S)
             self._drain_now.clear()
+            if not moved and self.privileges.cpu is not None:
+                keep_off(self.privileges.cpu)
+                moved = True
             last_pass = not self._ticking
             try:
                 self._drain()
@@ -344,27 +347,11 @@ class Session:
         self.tracking.add(rows.errors, columns["mode"] == 1)
         self.latest = rows
         if before is not None and before.program is rows.program:
-            return _reference_events(columns, before.columns, rows.errors)
+            return reference_events(columns, before.columns, rows.errors)
         if before is not None:
             del self._programs[before.program.number]
         opening = {"t": float(columns["t"][0]), **rows.program.event}
-        return [opening, *_reference_events(columns, None, rows.errors)]
-
-
-def _reference_events(
-    columns: Mapping[str, NDArray[np.float64]],
-    before: Mapping[str, NDArray[np.float64]] | None,
-    outputs: Mapping[str, Any],
-) -> list[Event]:
-    events = []
-    for name in outputs:
-        values = columns[f"ref_{name}"]
-        previous = values[0] if before is None else before[f"ref_{name}"][-1]
-        for row in np.flatnonzero(np.diff(values, prepend=previous)):
-            t_s, value = float(columns["t"][row]), float(values[row])
-            message = f"{name} = {value:g}"
-            events.append({"t": t_s, "kind": "reference", "message": message, "output": name, "value": value})
-    return events
+        return [opening, *reference_events(columns, None, rows.errors)]
 
 
 def _log_failure(error: Exception) -> Ending:
