@@ -215,6 +215,8 @@ class _Tuner:
             return replace(form, delay_s=0.0) if self.model.pointwise else form
         index = int(np.argmin([misfit(rows) for rows in grid]))
         best = self._refined(misfit, grid[max(index - 1, 0)], grid[min(index + 1, len(grid) - 1)])
+        if best == expected:
+            return form
         # A real log's residual is more correlated than EVIDENCE allows for: ask for a visible gain too.
         regression = self._regression(form)
         visible = 0.005 * regression.spare if regression else 0.0

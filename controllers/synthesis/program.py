@@ -154,7 +154,7 @@ class _Program:
         A, B, N = extended.split(theta)
         FA, FB, FN = extended.split(self.leverage)
         drift = (A + beta / 2 / self.speed * np.eye(len(A))) @ self.P + B @ self.Y
-        rows: list[list[Any]] = [[drift + drift.T]]
+        rows: list[list[Any]] = [[2 * drift]]
         if self.has_signals:
             row_unit = 1 / (np.sqrt(self.shared_unit * self.speed) * self.weight_unit)
             stretch = np.diag(self.speed * self.shared_unit * row_unit / self.w_unit)
@@ -214,12 +214,15 @@ class _Program:
 
 
 def _symmetric(upper: list[list[Any]]) -> Any:
-    """The symmetric block matrix with this upper triangle. Each row starts on the diagonal; None is zero."""
+    """A block matrix with this upper triangle, whose rows start on the diagonal and have None for zero.
+
+    cvxpy constrains a matrix's symmetric part, so doubling the blocks spares it reading each one twice.
+    """
 
     def block(row: int, column: int) -> Any:
-        entry = upper[min(row, column)][abs(column - row)]
+        entry = upper[row][column - row] if row <= column else None
         if entry is None:
             return np.zeros((upper[row][0].shape[0], upper[column][0].shape[0]))
-        return entry if row <= column else entry.T
+        return entry if row == column else 2 * entry
 
     return cp.bmat([[block(row, column) for column in range(len(upper))] for row in range(len(upper))])
