@@ -33,8 +33,8 @@ def timed(function, *arguments, **options):
     return time.perf_counter() - began_s, result
 
 
-def ours(x, u, slopes, design):
-    """Seconds to compress the data, and to solve and check."""
+def fitted(x, u, slopes, design):
+    """Seconds to compress the data, and the arguments of `synthesize`."""
     states, inputs = (
         tuple(f"{letter}{i + 1}" for i in range(len(rows))) for letter, rows in (("x", x), ("u", u))
     )
@@ -42,7 +42,12 @@ def ours(x, u, slopes, design):
     recording = Recording.from_arrays(dict(zip(names, [*x, *u, *slopes], strict=True)))
     system = System(states, inputs, rate_hz=1000.0)
     fit_s, plant = timed(fit_plant, [recording], system, design.dictionary, design)
-    return fit_s, timed(synthesize, plant, system, design)[0]
+    return fit_s, (plant, system, design)
+
+
+def ours(*data):
+    fit_s, problem = fitted(*data)
+    return fit_s + timed(synthesize, *problem)[0]
 
 
 def arm_data(count):
@@ -56,12 +61,13 @@ def against_the_paper():
     x, u, slopes = arm_data(300)
     ours(x, u, slopes, design)  # the solver's first call imports and caches
     ours_s, theirs_s, solve_s = [], [], {300: [], 10**4: [], 10**6: []}
+    problems = {count: fitted(*arm_data(count), design)[1] for count in solve_s}
     for _ in range(ROUNDS):
-        ours_s += [sum(ours(x, u, slopes, design)) for _ in range(5)]
+        ours_s += [ours(x, u, slopes, design) for _ in range(5)]
         Z0, E_Delta = np.vstack([x, np.cos(x[:1])]), NOISE * np.sqrt(300) * np.eye(4)
         theirs_s.append(timed(literal.contraction, slopes, Z0, u, np.eye(4, 1), E_Delta=E_Delta)[0])
-        for count, times_s in solve_s.items():
-            times_s.append(ours(*arm_data(count), design)[1])
+        for count in [*solve_s] * 7:
+            solve_s[count].append(timed(synthesize, *problems[count])[0])
     mine_s, paper_s = statistics.median(ours_s), statistics.median(theirs_s)
     flat_s = [statistics.median(times_s) for times_s in solve_s.values()]
     return [
@@ -90,9 +96,8 @@ def chain(n):
     spring = np.eye(joints, k=1) + np.eye(joints, k=-1) - 2 * np.eye(joints)
     slopes = np.vstack([speeds, spring @ angles + 5 * np.sin(angles) - 0.5 * np.tanh(speeds) + 3 * u])
     dictionary = [f"{'sin' if i < joints else 'tanh'}(x{i + 1})" for i in range(n)]
-    return sum(
-        ours(x, u, slopes + 0.01 * random.normal(size=slopes.shape), Design(dictionary=dictionary, beta=2.0))
-    )
+    noisy = slopes + 0.01 * random.normal(size=slopes.shape)
+    return ours(x, u, noisy, Design(dictionary=dictionary, beta=2.0))
 
 
 def synth_file(log):
