@@ -7,12 +7,11 @@ from pydantic import Field, model_validator
 from controllers.data.options import DataOptions
 from controllers.errors import InputError, nearest_hint
 from controllers.expressions import Expression, parse
-from controllers.schema import Finite, Positive, Range, Section
+from controllers.schema import Finite, Matrix, Positive, Range, Section
 from controllers.system import System
 
 __all__ = ["Design", "Nonlinearity", "Remainder"]
 
-Matrix = tuple[tuple[Finite, ...], ...]
 Method = Literal["contraction", "first-order", "cancellation"]
 
 _KEYS_OF_KIND = {

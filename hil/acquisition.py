@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from controllers.certificate.controller import Controller
 from controllers.data.richness import Richness, assess
-from hil.connect import make_link
+from hil.connect import TWIN, make_link
 from hil.daemon import remote_experiment
 from hil.errors import InputError
 from hil.logs.reading import open_recording
@@ -71,7 +71,7 @@ def acquire(
     if not fast and (daemon := daemon or remote_experiment.daemon_owning(rig, address)):
         loop = remote_experiment.acquire_through(daemon, rig, controller, path, progress)
         return AcquireResult(loop, judge_log(rig, path))
-    plan = plan_excitation(rig, under_controller=controller is not None, simulated=address == "twin")
+    plan = plan_excitation(rig, under_controller=controller is not None, simulated=address == TWIN)
     with Session(rig, make_link(rig, address, fast=fast)) as session:
         program = experiment_program(session, rig, plan, controller)
         loop = run_to_end(
@@ -127,7 +127,7 @@ def experiment_program(
         law = session.compile(constant_law(rig, around.tolist(), experiment.feedback, experiment.setpoint))
     else:
         law = admit(session, controller)
-        schedule = schedule_for(rig, controller) if schedule is None else schedule
+        schedule = schedule_for(rig, controller, rig.run.schedule) if schedule is None else schedule
     duration_s = plan.duration_s if then_stop else None
     return Program(law, event, duration_s=duration_s, excitation=plan, schedule=schedule)
 

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from controllers.certificate.controller import Controller
-from hil.connect import make_link
+from hil.connect import TWIN, make_link
 from hil.errors import InputError
 from hil.loop import admission
 from hil.loop.bounds import BoundsWatch
 from hil.loop.foreground import LoopRecord, Progress, check_duration, check_log_path, run_to_end
-from hil.loop.program import Program
+from hil.loop.program import Program, held
 from hil.loop.session import Session
 from hil.rig import Rig, load_rig
 
@@ -81,14 +81,11 @@ def run(
     check_duration(duration_s)
     check_log_path(path, overwrite)
     admission.check_controller(rig, controller)
-    schedule, steps = (
-        admission.schedule_for(rig, controller, references),
-        admission.steps_for(rig, references),
-    )
-    defaults = {name: ((0.0, value),) for name, value in controller.track.items()}
+    steps = {**rig.run.schedule, **held(references or {})}
+    schedule = admission.schedule_for(rig, controller, steps)
     warnings = (
         *admission.limit_conflicts(rig, controller),
-        *admission.reference_conflicts(rig, {**defaults, **steps}),
+        *admission.reference_conflicts(rig, {**held(controller.track), **steps}),
         *admission.reference_warnings(controller, steps),
     )
     for text in warnings:
@@ -110,7 +107,7 @@ def run(
         program = Program(
             admission.admit(session, controller), event, duration_s=duration_s, schedule=schedule
         )
-        seed = rig.twin.seed if rig.twin and address == "twin" else None
+        seed = rig.twin.seed if rig.twin and address == TWIN else None
         loop = run_to_end(
             session, program, path, link=address, seed=seed, overwrite=overwrite, progress=progress
         )

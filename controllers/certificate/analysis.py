@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from controllers.certificate.controller import Controller
 from controllers.certificate.extended import ExtendedPlant, extend, typical_sizes
 from controllers.dictionary.classes import jacobians_at
-from controllers.dictionary.jacobian_set import Array, from_slopes
+from controllers.dictionary.jacobian_set import Array, from_slopes, inverse_root
 from controllers.dictionary.slopes import UNBOUNDED, bound_slopes
 from controllers.errors import InputError, nearest_hint
 
@@ -60,7 +60,7 @@ class Ellipsoid:
 
     def contains(self, points: ArrayLike) -> Array:
         """For each point along the last axis, whether it is inside."""
-        whitened = (np.asarray(points, dtype=float) - self.centre) @ _whitening(self.P).T
+        whitened = (np.asarray(points, dtype=float) - self.centre) @ inverse_root(self.P).T
         return np.sum(whitened**2, axis=-1) <= self.level
 
 
@@ -121,7 +121,7 @@ class ClosedLoop:
 
 def equilibrium(controller: Controller, references: References = None) -> Equilibrium | None:
     """The fitted closed loop's equilibrium at these references (or the file's), if one is found."""
-    loop, whitening = ClosedLoop(controller, references), _whitening(controller.P)
+    loop, whitening = ClosedLoop(controller, references), inverse_root(controller.P)
     start = np.zeros(len(controller.P))
     start[: len(controller.variables)] = resting_values(controller, controller.variables)
     root = np.linalg.inv(whitening)
@@ -194,7 +194,7 @@ def is_robust(controller: Controller, safe: Ellipsoid) -> bool:
     terms = [controller.law_spec().parse(text).evaluate(rest) for text in controller.dictionary]
     regressors = np.array([*(rest[name] for name in (*controller.states, *controller.inputs)), *terms])
     leverage = math.hypot(*(plant.F @ (regressors - (plant.middle or 0.0))), plant.bias_leverage)
-    speed = leverage * np.linalg.norm(_whitening(controller.P) @ extend(controller).spread, 2)
+    speed = leverage * np.linalg.norm(inverse_root(controller.P) @ extend(controller).spread, 2)
     return bool(2 / controller.beta * speed <= math.sqrt(safe.level))
 
 
@@ -207,7 +207,7 @@ def attraction_estimate(controller: Controller, references: References = None) -
     rest = equilibrium(controller, references)
     if rest is None:
         return None
-    loop, whitening = ClosedLoop(controller, references), _whitening(controller.P)
+    loop, whitening = ClosedLoop(controller, references), inverse_root(controller.P)
     rays = np.random.default_rng(0).normal(size=(2000, len(whitening)))
     rays /= np.linalg.norm(rays, axis=1, keepdims=True)
     steps = rays @ np.linalg.inv(whitening).T
@@ -226,14 +226,14 @@ def attraction_estimate(controller: Controller, references: References = None) -
 
 def overshoot(controller: Controller) -> float:
     """c in |z₁(t) - z₂(t)| ≤ c exp(-βt/2) |z₁(0) - z₂(0)|, for motions that stay in the region."""
-    return math.sqrt(np.linalg.norm(controller.P, 2)) * float(np.linalg.norm(_whitening(controller.P), 2))
+    return math.sqrt(np.linalg.norm(controller.P, 2)) * float(np.linalg.norm(inverse_root(controller.P), 2))
 
 
 def disturbance_gain(controller: Controller) -> float:
     """γ such that a disturbance |d(t)| ≤ δ added to ẋ moves x by at most γ δ, within the region."""
     n = len(controller.states)
     reach = math.sqrt(np.linalg.norm(controller.P[:n, :n], 2))
-    return 2 / controller.beta * reach * float(np.linalg.norm(_whitening(controller.P)[:, :n], 2))
+    return 2 / controller.beta * reach * float(np.linalg.norm(inverse_root(controller.P)[:, :n], 2))
 
 
 def resting_values(controller: Controller, names: tuple[str, ...]) -> Array:
@@ -266,12 +266,6 @@ def least_squares(residual: Callable[[Array], Array], jacobian: Callable[[Array]
     return point
 
 
-def _whitening(P: Array) -> Array:
-    """W with WᵀW = P⁻¹."""
-    unit = np.sqrt(np.diag(P))
-    return np.linalg.inv(np.linalg.cholesky(P / unit / unit[:, None])) / unit
-
-
 def _room(value: float, bounds: tuple[float, float]) -> float:
     return min(value - bounds[0], bounds[1] - value)
 
@@ -281,7 +275,7 @@ def _unclipped_radius(controller: Controller, centre: Array, row: int, room: flo
     law, size, variables = controller.law_spec(), len(centre), controller.variables
     terms = [law.parse(text) for text in controller.dictionary]
     K1, K2 = controller.K[row, :size], controller.K[row, size:]
-    root = np.linalg.inv(_whitening(controller.P))
+    root = np.linalg.inv(inverse_root(controller.P))
 
     def swing(radius: float) -> float:
         widths = radius * np.sqrt(np.diag(controller.P))

@@ -14,9 +14,9 @@ from pydantic import Field, ValidationError
 
 from controllers.certificate.controller import Controller, Margins
 from controllers.data.plant_set import Guarantee, PlantSet
-from controllers.design import Matrix, Method, Nonlinearity, Remainder, check_classes, check_terms
+from controllers.design import Method, Nonlinearity, Remainder, check_classes, check_terms
 from controllers.errors import InputError, NoCertificate
-from controllers.schema import Finite, NonNegative, Positive, Section
+from controllers.schema import Finite, Matrix, NonNegative, Positive, Section
 from controllers.system import System
 
 FORMAT_VERSION = 1

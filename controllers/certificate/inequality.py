@@ -18,7 +18,7 @@ import numpy as np
 
 from controllers.certificate.controller import Controller
 from controllers.certificate.extended import ExtendedPlant
-from controllers.dictionary.jacobian_set import Array, JacobianSet, block_diagonal
+from controllers.dictionary.jacobian_set import Array, JacobianSet, block_diagonal, inverse_root
 
 
 @dataclass(frozen=True)
@@ -93,10 +93,8 @@ class Inequality:
         return bool(np.all(np.isfinite(balanced)) and np.linalg.eigvalsh(balanced)[0] > 1e-13)
 
     def _whitening(self, matrix: Array, beta: float) -> Array:
-        unit = np.sqrt(np.diag(self.controller.P))
-        factor = np.linalg.cholesky(self.controller.P / unit / unit[:, None])
-        rest = np.diag(1 / np.sqrt(-np.diag(matrix)[len(unit) :]))
-        return block_diagonal([np.linalg.inv(factor) / unit / math.sqrt(beta), rest])
+        rest = np.diag(1 / np.sqrt(-np.diag(matrix)[len(self.controller.P) :]))
+        return block_diagonal([inverse_root(self.controller.P) / math.sqrt(beta), rest])
 
     def _matrix(self, reach: Array, beta: float, mu: float, each: Callable[[Array], Array]) -> Array:
         """The matrix, with `each` applied to every factor before any arithmetic."""

@@ -43,7 +43,7 @@ def require_sampled(
     does not send, which the law takes from its filter.
     """
     plant = controller.plant
-    dead_time_s = plant.dead_time_s + max(link_delay_s - plant.command_lag_s, 0.0)
+    dead_time_s = plant.dead_time_over(link_delay_s)
     loop = SampledLoop.of(controller, estimated)
     if not loop.beta(rate_hz, dead_time_s) > 0:
         raise NoCertificate(loop.refusal(rate_hz, dead_time_s, max(link_delay_s, plant.command_lag_s)))

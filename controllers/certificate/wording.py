@@ -8,6 +8,7 @@ import numpy as np
 
 from controllers.certificate import analysis
 from controllers.certificate.controller import Controller
+from controllers.printing import printable
 
 
 def paragraphs(controller: Controller) -> list[tuple[str, str]]:
@@ -29,9 +30,7 @@ def describe(controller: Controller) -> str:
         textwrap.fill(text, 110, initial_indent=f"{label + ':':14}", subsequent_indent=" " * 14)
         for label, text in paragraphs(controller)
     ]
-    # A file's text must not steer the terminal that shows it.
-    text = "\n".join([*_law(controller), *lines])
-    return "".join(letter if letter.isprintable() or letter == "\n" else "?" for letter in text)
+    return printable("\n".join([*_law(controller), *lines]))
 
 
 def _law(controller: Controller) -> list[str]:

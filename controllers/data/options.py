@@ -5,12 +5,10 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, ValidatorFunctionWrapHandler, field_validator, model_validator
 
 from controllers.errors import InputError
-from controllers.schema import Finite, Positive, Section
+from controllers.schema import Finite, Matrix, Positive, Section
 from controllers.system import System
 
 __all__ = ["DataOptions", "Disturbance", "NoiseBound"]
-
-Matrix = tuple[tuple[Finite, ...], ...]
 
 
 class Disturbance(Section):

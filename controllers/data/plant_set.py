@@ -53,3 +53,7 @@ class PlantSet:
     warnings: tuple[str, ...] = ()
     logs: tuple[tuple[str, str], ...] = ()
     """Name and SHA-256 of each log."""
+
+    def dead_time_over(self, link_delay_s: float) -> float:
+        """The dead time behind a link with this delay. The logs' own link is in `dead_time_s` already."""
+        return self.dead_time_s + max(link_delay_s - self.command_lag_s, 0.0)

@@ -130,6 +130,12 @@ def square_root(matrix: Array) -> Array:
     return unit[:, None] * vectors * np.sqrt(values.clip(min=0))
 
 
+def inverse_root(matrix: Array) -> Array:
+    """Lower triangular W with WᵀW the inverse of `matrix`, which is positive definite in any units."""
+    unit = np.sqrt(np.diag(matrix))
+    return np.linalg.inv(np.linalg.cholesky(matrix / unit / unit[:, None])) / unit
+
+
 def is_semidefinite(matrix: Array) -> bool:
     """Whether `matrix` is symmetric and positive semidefinite, up to rounding."""
     root = square_root(matrix)

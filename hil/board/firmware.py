@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from controllers.law.c_export.source import law_sources
+from firmware_bridge.ports.serial_port import BITS_PER_BYTE
 from firmware_bridge.protocol import messages
 from firmware_bridge.protocol.framing import frame_bytes
 from hil.board.folder import write_folder
@@ -25,7 +26,6 @@ Board = Literal["arduino", "stm32f4"]
 
 _LIBRARY = "ContractionHil"
 _SKETCH_NAME = re.compile(r"\w[\w.-]{0,62}", re.ASCII)  # what the Arduino IDE accepts
-_BITS_PER_BYTE = 10
 _BAUD_MARGIN = 1.5  # the host needs part of the tick too
 _EXACT_BAUDS = (250_000, 500_000, 1_000_000, 2_000_000)  # at 16 MHz
 
@@ -186,7 +186,7 @@ def _check_fits(rig: Rig, channels: tuple[str, ...]) -> None:
 
 def _line_warnings(rig: Rig, values: int, extras: int) -> Iterator[str]:
     def baud_for(message: type[messages.Message], floats: int) -> float:
-        return _BITS_PER_BYTE * rig.plant.rate_hz * frame_bytes(message.HEAD.size + 4 * floats)
+        return BITS_PER_BYTE * rig.plant.rate_hz * frame_bytes(message.HEAD.size + 4 * floats)
 
     # A command can start only once its sample has arrived, and must be in before the next tick.
     hosted = baud_for(messages.Sample, values) + baud_for(messages.Command, len(rig.plant.inputs))

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import zmq
 
+from controllers.printing import printable
 from firmware_bridge import access
 from hil.daemon import channel
-from hil.daemon.wording import describe_status, printable
+from hil.daemon.wording import describe_status
 from hil.errors import EXPECTED, InputError, LinkError
 
 if TYPE_CHECKING:

@@ -10,9 +10,10 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
+from controllers.printing import printable
 from hil.daemon import terminal
 from hil.daemon.client import Answer, DaemonClient
-from hil.daemon.wording import describe_state, describe_timing, number, printable
+from hil.daemon.wording import describe_state, describe_timing, number
 from hil.errors import InputError, SafetyTrip
 
 __all__ = ["watch"]

@@ -9,6 +9,7 @@ from typing import Any
 
 from controllers.certificate.controller import Controller
 from hil.acquisition import experiment_program, plan_excitation, with_experiment
+from hil.connect import TWIN
 from hil.daemon import requests
 from hil.daemon.experiment import Experiment
 from hil.daemon.recent import RecentRows
@@ -16,7 +17,7 @@ from hil.daemon.references import References
 from hil.errors import InputError, SafetyTrip
 from hil.logs.rotation import RotatingLog
 from hil.loop import admission
-from hil.loop.program import Program, Steps, constant_law, pack_schedule
+from hil.loop.program import Program, Steps, constant_law, held, pack_schedule
 from hil.loop.session import Session
 from hil.rig import Rig
 
@@ -103,6 +104,7 @@ class Owner:
     def deploy(self, request: requests.Deploy, stops: int) -> Reply:
         controller = Controller.from_json(request.controller)
         deployment = Deployment(request.name, controller, request.controller["checksum"])
+        self._require_free(stops)
         reply = self._start(deployment, "deploy", stops)
         self._history.append(deployment)
         return self._unless_tripped(reply)
@@ -110,6 +112,7 @@ class Owner:
     def rollback(self, stops: int) -> Reply:
         if len(self._history) < 2:
             raise InputError("there is no earlier controller to roll back to. `hil stop` stops this one.")
+        self._require_free(stops)
         reply = self._start(self._history[-2], "rollback", stops)
         self._history.pop()
         return self._unless_tripped(reply)
@@ -153,7 +156,7 @@ class Owner:
         elif request.controller is not None:
             controller = Controller.from_json(request.controller)
             admission.check_controller(rig, controller)
-        plan = plan_excitation(rig, under_controller=controller is not None, simulated=self._link == "twin")
+        plan = plan_excitation(rig, under_controller=controller is not None, simulated=self._link == TWIN)
         if running and controller:
             steps = self._references.from_now(session.now_s, controller.track)
             schedule = pack_schedule(controller.law_spec(), steps, self._references.repeat_s)
@@ -179,7 +182,8 @@ class Owner:
             else:
                 safe = session.compile(constant_law(self._rig, self._rig.safe_input))
                 event = {"kind": "cancel", "message": "the experiment was cancelled"}
-                self._hand_over(Program(safe, event, duration_s=0.0), stops)
+                self._require_unlatched(stops)
+                session.start(Program(safe, event, duration_s=0.0))
         return experiment.piece(request.offset)
 
     def close(self) -> None:
@@ -192,8 +196,6 @@ class Owner:
     def _start(self, deployment: Deployment, kind: str, stops: int) -> Reply:
         """Check and compile while the loop runs on, then swap between two ticks."""
         session, rig, controller = self._session, self._rig, deployment.controller
-        if kind != "resume":
-            self._require_free(stops)
         admission.check_controller(rig, controller)
         _refuse(admission.limit_conflicts(rig, controller))
         law = admission.admit(session, controller)
@@ -203,8 +205,7 @@ class Owner:
         else:
             references = References(rig.run.schedule, rig.run.repeat_s, session.now_s)
         steps: Steps = references.from_now(session.now_s, controller.track)
-        defaults = {name: ((0.0, value),) for name, value in controller.track.items()}
-        _refuse(admission.reference_conflicts(rig, {**defaults, **steps}))
+        _refuse(admission.reference_conflicts(rig, {**held(controller.track), **steps}))
         warnings = admission.reference_warnings(controller, steps)
         if controller.system.rate_hz != rig.plant.rate_hz:
             made_hz = controller.system.rate_hz
@@ -226,7 +227,7 @@ class Owner:
 
     def _hand_over(self, program: Program, stops: int) -> None:
         self._require_unlatched(stops)
-        if self._session.latest and not (self._session.driving or program.duration_s == 0):
+        if self._session.latest and not self._session.driving:
             admission.check_start(self._rig, self._session.latest)
         self._session.start(program)
 

@@ -8,6 +8,7 @@ import time
 from pathlib import Path
 
 from controllers.certificate.controller import Controller
+from hil.connect import TWIN
 from hil.daemon import channel
 from hil.daemon.client import PREPARE_S, DaemonClient
 from hil.errors import InputError, LinkError, SafetyTrip
@@ -26,7 +27,7 @@ def daemon_owning(rig: Rig, link: str) -> str | None:
         if not address.startswith("ipc://") or os.path.exists(address.removeprefix("ipc://")):
             with DaemonClient(address) as client:
                 status = client.status()
-            if status["link"] == link and (link != "twin" or status["rig"] == str(rig.path.resolve())):
+            if status["link"] == link and (link != TWIN or status["rig"] == str(rig.path.resolve())):
                 return address
     return None
 

@@ -4,11 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 
-def printable(text: str) -> str:
-    """Text from another process must not steer the terminal."""
-    return "".join(letter if letter.isprintable() or letter == "\n" else "?" for letter in text)
-
-
 def describe_state(status: Mapping[str, Any]) -> str:
     if status["cause"]:
         return f"{status['state']}, latched until `hil stop --release`: {status['cause']}"

@@ -1,7 +1,7 @@
 """What a controller must pass before it may drive a rig."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -105,13 +105,6 @@ def _extremes(steps: Sequence[tuple[float, float]]) -> list[float]:
     return sorted({*values[:1], *values[-1:]})
 
 
-def steps_for(rig: Rig, references: Mapping[str, float] | None = None) -> Steps:
-    """The rig file's schedule, with `references` held constant in place of their own."""
-    return rig.run.schedule | {name: ((0.0, value),) for name, value in (references or {}).items()}
-
-
-def schedule_for(
-    rig: Rig, controller: Controller, references: Mapping[str, float] | None = None
-) -> NDArray[np.float64]:
-    """`steps_for`, as the tick reads it. Raises InputError for an output that is not tracked."""
-    return pack_schedule(controller.law_spec(), steps_for(rig, references), rig.run.repeat_s)
+def schedule_for(rig: Rig, controller: Controller, steps: Steps) -> NDArray[np.float64]:
+    """`steps` with the rig file's period, as the tick reads them. Each output must be tracked."""
+    return pack_schedule(controller.law_spec(), steps, rig.run.repeat_s)

@@ -47,6 +47,11 @@ class Excitation:
     rest_s: float = 0.0
 
 
+def held(references: Mapping[str, float]) -> Steps:
+    """Each reference as a schedule of one step."""
+    return {name: ((0.0, value),) for name, value in references.items()}
+
+
 def pack_schedule(law: Law, steps: Steps, repeat_s: float | None = None) -> NDArray[np.float64]:
     """`steps` gives tracked outputs their (time_s, reference) pairs, timed from when it is taken up."""
     outputs = list(law.track)

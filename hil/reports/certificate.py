@@ -12,6 +12,7 @@ from scipy.integrate import solve_ivp
 from controllers.certificate import analysis, wording
 from controllers.certificate.analysis import Ellipsoid
 from controllers.certificate.controller import Controller
+from controllers.dictionary.jacobian_set import inverse_root
 from hil.logs.table import Array
 from hil.reports import drawing, markup
 from hil.reports.drawing import BLUE, GREEN, INK, MUTED, ORANGE, RED
@@ -50,10 +51,8 @@ class Motions:
     @property
     def distances(self) -> Array:
         """To the equilibrium in the certificate's metric, as a share of the first."""
-        unit = np.sqrt(np.diag(self.start.P))
-        offsets = (self.points - self.start.centre) / unit
-        metric = np.linalg.inv(self.start.P / unit / unit[:, None])
-        return np.sqrt(np.einsum("tmi,ij,tmj->tm", offsets, metric, offsets) / self.start.level)
+        whitened = (self.points - self.start.centre) @ inverse_root(self.start.P).T
+        return np.linalg.norm(whitened, axis=-1) / math.sqrt(self.start.level)
 
 
 def certificate_sections(controller: Controller) -> list[Html]:

@@ -10,7 +10,9 @@ from controllers.certificate import analysis
 from controllers.certificate.controller import Controller
 from controllers.certificate.sampled import SampledLoop
 from controllers.data.plant_set import PlantSet
+from controllers.dictionary.jacobian_set import inverse_root
 from controllers.law.compiled import STARTED, CompiledLaw
+from hil.connect import TWIN
 from hil.errors import InputError, NoCertificate
 from hil.loop.admission import check_timing, limit_conflicts
 from hil.rig import Rig
@@ -45,9 +47,8 @@ class Bench:
         self.estimated = tuple(name for name in system.states if name not in sent)
 
         # A plant with its own clock applies a command a tick later. Over ZeroMQ it may be one.
-        link_delay_s = 0.0 if link == "twin" else 1 / system.rate_hz
-        lag_s = max(link_delay_s - plant.command_lag_s, 0.0)
-        self.dead_time_s = max(plant.dead_time_s + lag_s, system.dead_time_s or 0.0)
+        link_delay_s = 0.0 if link == TWIN else 1 / system.rate_hz
+        self.dead_time_s = max(plant.dead_time_over(link_delay_s), system.dead_time_s or 0.0)
         self.refusal = None
         try:
             check_timing(system, controller, link_delay_s=link_delay_s, estimated=self.estimated)
@@ -88,13 +89,12 @@ class Bench:
         ticks, fraction = divmod(round(self.dead_time_s * rate_hz, 9), 1.0)
         substeps = math.ceil(SampledLoop.of(controller).fastest_mode() / rate_hz / STEP_RAD)
         held = range(at.held, at.low) if controller.dynamic else ()
-        unit = np.sqrt(np.diag(controller.P))
         return flight.Loop(
             law_step=self._law.address,
             dictionary=flight.dictionary_address(controller),
             at_u=at.u,
             coordinates=np.array([*held, *range(at.integral, at.tracked)], np.int64),
-            whitening=np.linalg.inv(np.linalg.cholesky(controller.P / unit / unit[:, None])) / unit,
+            whitening=inverse_root(controller.P),
             limits=np.array([*map(self.rig.limits_of, controller.states + controller.system.outputs)], float),
             period_s=1 / rate_hz,
             substeps=min(max(substeps, 1), MAX_SUBSTEPS),

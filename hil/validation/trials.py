@@ -14,6 +14,7 @@ import numpy as np
 from controllers.certificate.controller import Controller
 from hil.errors import InputError
 from hil.loop.admission import check_controller
+from hil.loop.foreground import Progress
 from hil.rig import Rig, load_rig
 from hil.rig.names import check_known
 from hil.validation.bench import Bench
@@ -25,7 +26,6 @@ __all__ = ["validate"]
 STARTS, STARTS_OF_THE_ONLY_PLANT = 24, 500
 MAX_TRIALS = 100_000
 
-Progress = Callable[[float, float | None], None]
 Flown = tuple[Trial, Array]
 
 
