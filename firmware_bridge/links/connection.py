@@ -11,6 +11,7 @@ from firmware_bridge.errors import LinkError
 from firmware_bridge.links.base import PlantInfo
 from firmware_bridge.ports.base import Port
 from firmware_bridge.protocol import messages
+from firmware_bridge.protocol.framing import frame
 from firmware_bridge.protocol.messages import (
     Ack,
     Arm,
@@ -36,6 +37,7 @@ _DISARM_S = 0.3
 _DRAIN_S = 0.01
 _BUSY_S = 2.5  # a little longer than a plant keeps a silent host
 _KEPT_SAMPLES = 100_000
+_TEXT_INPUT = frozenset(b"0123456789+-.\r\n")
 _LOCK_STEP_WATCHDOG_S = 2.0  # such a plant stands still meanwhile, so haste would only make false trips
 
 
@@ -97,8 +99,7 @@ class Connection:
 
     def ask(self, request: Request, timeout_s: float) -> Reply | None:
         """Send `request` under a new token until its reply comes. Samples are kept for `receive`."""
-        self._token = (self._token + 1) % 256
-        request = dataclasses.replace(request, token=self._token)
+        request = self._with_new_token(request)
         expected = {Hello: (Info, Ack), Describe: (Signal, Ack)}.get(type(request), (Ack,))
         resend_s = time.perf_counter()
         deadline_s = resend_s + timeout_s
@@ -150,6 +151,14 @@ class Connection:
         """`disarm`, if this connection may have armed the plant."""
         if self.session:
             self.disarm()
+
+    def _with_new_token(self, request: Request) -> Request:
+        """HELLO may reach a text sketch, which would put any number in its frame on the actuator."""
+        while True:
+            self._token = (self._token + 1) % 256
+            request = dataclasses.replace(request, token=self._token)
+            if not isinstance(request, Hello) or _TEXT_INPUT.isdisjoint(frame(messages.encode(request))):
+                return request
 
     def _sort(self, payload: bytes) -> Reply | None:
         """Keep a sample, return a reply, and drop anything else."""

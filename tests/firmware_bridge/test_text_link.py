@@ -2,6 +2,9 @@
 
 import json
 import math
+import os
+import re
+import select
 import time
 from pathlib import Path
 
@@ -11,7 +14,11 @@ from hypothesis import strategies as st
 
 from firmware_bridge.errors import LinkError
 from firmware_bridge.links.base import MISSED
+from firmware_bridge.links.connection import Connection
 from firmware_bridge.links.text_link import format_line, parse_line
+from firmware_bridge.ports.serial_port import SerialPort
+from firmware_bridge.protocol.framing import Deframer
+from firmware_bridge.protocol.messages import Hello
 from tests.bench import with_plant_keys
 
 TEXT_RIG = with_plant_keys('protocol = "text"')
@@ -44,6 +51,21 @@ def test_inputs_are_written_as_an_arduino_can_read_them(u):
     line = format_line([u])
     assert set(line) <= set(b"-.0123456789\n") and int(line.replace(b".", b"")) < 2**31
     assert float(line) == pytest.approx(u, rel=1e-6, abs=1e-9)
+
+
+def test_no_binary_greeting_reads_as_an_input_to_a_text_sketch():
+    sketch_end, host_end = os.openpty()
+    connection, heard = Connection(SerialPort(os.ttyname(host_end), 115200)), b""
+    connection.port.open()
+    for _ in range(256):  # once round the tokens, wherever they start
+        assert connection.ask(Hello(), 0.002) is None
+        if select.select([sketch_end], [], [], 0)[0]:
+            heard += os.read(sketch_end, 4096)
+    connection.close()
+    os.close(sketch_end)
+    os.close(host_end)
+    assert len(set(Deframer().feed(heard))) > 128
+    assert not re.search(rb"[-+.0-9\r\n]", heard)
 
 
 @pytest.mark.realtime
