@@ -16,8 +16,8 @@ from serial.tools import list_ports
 from firmware_bridge.links.base import PlantInfo
 from firmware_bridge.links.connection import RETRY_S, Connection
 from firmware_bridge.ports.serial_port import BITS_PER_BYTE, SerialPort, holders, permission_advice
-from firmware_bridge.protocol.framing import frame_bytes
-from firmware_bridge.protocol.messages import Command, Describe, Flags, Sample, ahead
+from firmware_bridge.protocol.framing import command_bytes, sample_bytes
+from firmware_bridge.protocol.messages import Describe, Flags, ahead
 from hil.connect import TWIN, check_plant, is_serial, make_link, make_port
 from hil.errors import InputError, LinkError
 from hil.rig import Rig, load_rig
@@ -153,9 +153,8 @@ def port_advice(port: PortFacts) -> list[str]:
 def line_bits(info: PlantInfo, value_bytes: int = 4) -> int:
     """The bits of a sample and of the command that answers it. Both must cross within a period."""
     channels = len(info.channels) * (1 + info.has_derivative)
-    sample = frame_bytes(Sample.HEAD.size + value_bytes * (channels + len(info.inputs)))
-    command = 1 + frame_bytes(Command.HEAD.size + value_bytes * len(info.inputs))
-    return BITS_PER_BYTE * (sample + command)
+    sample = sample_bytes(channels + len(info.inputs), value_bytes)
+    return BITS_PER_BYTE * (sample + command_bytes(len(info.inputs), value_bytes))
 
 
 def _describe_ports(ports: tuple[PortFacts, ...]) -> str:

@@ -4,7 +4,7 @@ import binascii
 
 from cobs import cobs
 
-from firmware_bridge.protocol.messages import MAX_MESSAGE_BYTES
+from firmware_bridge.protocol.messages import MAX_MESSAGE_BYTES, Command, Sample
 
 CRC_BYTES = 2
 DELIMITER = b"\0"
@@ -17,6 +17,15 @@ def frame_bytes(payload_bytes: int) -> int:
 
 
 MAX_FRAME_BYTES = frame_bytes(MAX_MESSAGE_BYTES)
+
+
+def sample_bytes(values: int, value_bytes: int = 4) -> int:
+    return frame_bytes(Sample.HEAD.size + value_bytes * values)
+
+
+def command_bytes(inputs: int, value_bytes: int = 4) -> int:
+    """The host sends a delimiter before the frame too."""
+    return len(DELIMITER) + frame_bytes(Command.HEAD.size + value_bytes * inputs)
 
 
 def crc16(payload: bytes) -> int:

@@ -11,7 +11,7 @@ from typing import Any, Literal
 from controllers.law.c_export.source import law_sources
 from firmware_bridge.ports.serial_port import BITS_PER_BYTE
 from firmware_bridge.protocol import messages
-from firmware_bridge.protocol.framing import frame_bytes
+from firmware_bridge.protocol.framing import command_bytes, sample_bytes
 from hil.board.folder import write_folder
 from hil.board.law import designed_law, program_for
 from hil.board.rig_source import extras_of, rig_sources
@@ -185,12 +185,10 @@ def _check_fits(rig: Rig, channels: tuple[str, ...]) -> None:
 
 
 def _line_warnings(rig: Rig, values: int, extras: int) -> Iterator[str]:
-    def baud_for(message: type[messages.Message], floats: int) -> float:
-        return BITS_PER_BYTE * rig.plant.rate_hz * frame_bytes(message.HEAD.size + 4 * floats)
-
+    baud_per_byte = BITS_PER_BYTE * rig.plant.rate_hz
     # A command can start only once its sample has arrived, and must be in before the next tick.
-    hosted = baud_for(messages.Sample, values) + baud_for(messages.Command, len(rig.plant.inputs))
-    needed = max(hosted, baud_for(messages.Sample, values + extras))
+    hosted = baud_per_byte * (sample_bytes(values) + command_bytes(len(rig.plant.inputs)))
+    needed = max(hosted, baud_per_byte * sample_bytes(values + extras))
     if needed <= rig.plant.baud:
         return
     enough = next((baud for baud in _EXACT_BAUDS if baud >= _BAUD_MARGIN * needed), None)

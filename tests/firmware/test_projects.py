@@ -9,6 +9,7 @@ import pytest
 
 import hil as api
 from firmware_bridge.protocol import messages as m
+from firmware_bridge.protocol.framing import frame
 from hil.board.export import export_c
 from hil.board.firmware import firmware
 from hil.rig import Rig
@@ -78,6 +79,19 @@ def test_every_shipped_rig_becomes_strict_c(configs, tmp_path):
         simulate = api.load_rig(rig).twin is not None
         folder = firmware(rig, tmp_path / rig.stem, board="stm32f4", simulate=simulate).folder
         call("gcc", *STRICT_C99, "-fsyntax-only", "rig.c", *folder.glob("hil_*.c"), cwd=folder)
+
+
+@pytest.mark.parametrize(("baud", "too_slow"), [(41_999, True), (42_000, False)])
+def test_the_baud_rate_must_carry_every_byte_of_a_tick(tmp_path, baud, too_slow):
+    on_the_line = (
+        frame(m.encode(m.Sample(2, 0, 1, 5, 5, (0.1, 0.1))))
+        + b"\0"
+        + frame(m.encode(m.Command(1, 5, (0.1,))))
+    )
+    assert 10 * 100 * len(on_the_line) == 42_000
+    plant = f'[plant]\nstates = ["x"]\ninputs = ["u"]\nrate_hz = 100\nbaud = {baud}\n[limits]\nu = [-1, 1]\n'
+    made = firmware(Rig.from_text(plant), tmp_path / "bench")
+    assert any("baud is too slow" in warning for warning in made.warnings) == too_slow
 
 
 def test_an_update_follows_the_rig_file_and_keeps_the_users_work(hil, tmp_path):
