@@ -1,5 +1,5 @@
 # The public API. Editors read it here, and __init__.py imports each name from here on first use.
-from controllers.certificate.check import Verification
+from controllers.certificate.check import Verification, verify
 from controllers.certificate.controller import Controller
 from controllers.selection.chosen import ChosenModel
 from firmware_bridge.access import KeyFolder, make_keys
@@ -18,7 +18,7 @@ from hil.commands.latency import LatencyResult, latency
 from hil.commands.report import Report, plot_log, report
 from hil.commands.run import RunResult, run
 from hil.commands.stop import StopResult, stop
-from hil.commands.synth import Synthesis, synth, verify
+from hil.commands.synth import Synthesis, synth
 from hil.commands.tune import TuneResult, tune
 from hil.commands.twin import twin_server
 from hil.commands.validate import validate

@@ -18,7 +18,7 @@ from controllers.certificate.sampled import require_sampled
 from controllers.errors import InputError, NoCertificate
 from controllers.printing import duration, number
 
-__all__ = ["Verification", "verify", "with_gains"]
+__all__ = ["Verification", "check_inequalities", "verify", "with_gains"]
 
 # A margin of the point check may differ by this share on another machine's arithmetic.
 POINT_TOLERANCE = 0.02
@@ -44,7 +44,7 @@ class Verification:
         if margins := standing_margins(self.controller):
             document["sampled"] = dataclasses.asdict(margins)
         shown = ("beta", "guarantee", "region", "sampled", "assumptions", "warnings", "checksum")
-        return {"verified": True} | {key: document[key] for key in shown}
+        return {"verified": True, "verdict": self.controller.verdict} | {key: document[key] for key in shown}
 
 
 def verify(controller: Controller | str | Path) -> Verification:
@@ -62,10 +62,21 @@ def verify(controller: Controller | str | Path) -> Verification:
 
     Raises:
         InputError: The file cannot be read.
-        NoCertificate: A claim fails, or the file was edited.
+        NoCertificate: A claim fails, the file was edited, or the controller is uncertified.
 
     Examples:
         >>> print(hil.verify("controller.json").summary())  # doctest: +SKIP
+    """
+    controller = check_inequalities(controller)
+    if controller.objections:
+        raise NoCertificate(f"the controller is uncertified. {' '.join(controller.objections)}")
+    return Verification(controller)
+
+
+def check_inequalities(controller: Controller | str | Path) -> Controller:
+    """The controller, if its inequalities hold, whatever its verdict. Otherwise it raises as `verify` does.
+
+    This is what a controller must pass to be saved, exported or run.
     """
     controller = Controller.load(controller)
     inequality = _inequality(controller)
@@ -80,7 +91,7 @@ def verify(controller: Controller | str | Path) -> Verification:
         if assumption not in controller.assumptions:
             raise NoCertificate(f"the certificate omits an assumption that it rests on: {assumption}")
     _check_sampled(controller)
-    return Verification(controller)
+    return controller
 
 
 def with_gains(controller: Controller, K: ArrayLike, offset: ArrayLike) -> Controller:
@@ -97,12 +108,12 @@ def with_gains(controller: Controller, K: ArrayLike, offset: ArrayLike) -> Contr
         raise NoCertificate("the certificate does not hold for the changed gains.")
     changed = dataclasses.replace(changed, beta=min(beta, controller.beta))
     if proved := with_witnesses(changed, changed.sampled_proof):
-        return verify(proved).controller
+        return check_inequalities(proved)
     lost = "The proof of the sampled loop fails for the rounded gains. They are only checked at points."
     warnings = (*changed.warnings, lost) if changed.sampled_proof else changed.warnings
-    return verify(
+    return check_inequalities(
         dataclasses.replace(changed, sampled_proof=(), margins=point_margins(changed), warnings=warnings)
-    ).controller
+    )
 
 
 def _inequality(controller: Controller) -> Inequality:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +17,9 @@ from controllers.model.system import System
 
 __all__ = ["Claim", "Margins"]
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+
+Verdict = Literal["certified", "uncertified"]
 
 
 @dataclass(frozen=True)
@@ -78,6 +81,14 @@ class Claim:
     """How the law moves to a reference. It adds a known signal to the loop, and is no part of the proof."""
     format_version: int = FORMAT_VERSION
     """Of the file that it was read from."""
+    as_read: str = field(default="", repr=False)
+    """That file's JSON, which is written back as long as nothing has changed. It is not itself stored."""
+    objections: tuple[str, ...] = ()
+    """Sentences that say why the claim is not to be believed of the rig, though its inequalities hold."""
+
+    @property
+    def verdict(self) -> Verdict:
+        return "uncertified" if self.objections else "certified"
 
     @property
     def states(self) -> tuple[str, ...]:

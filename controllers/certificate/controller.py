@@ -39,9 +39,12 @@ class Controller(Claim):
         noise_multiplier: Its μ.
         sampled_proof: The witnesses that prove `margins`.
         format_version: That of the file that it was read from.
+        as_read: That file's JSON, or "".
         notes: What synthesis chose on the user's behalf.
         assumptions: What the certificate rests on and cannot show.
         warnings: What the user should know before running it.
+        verdict: "certified", or "uncertified" if there are `objections`.
+        objections: Why nothing is claimed of the rig, such as a model that does not describe the logs.
 
     Examples:
         >>> controller = hil.Controller.load("controller.json")  # doctest: +SKIP
@@ -80,6 +83,10 @@ class Controller(Claim):
         """The controller file's content, as strict JSON values."""
         return file_format.encode(self)
 
+    def verdict_line(self) -> str:
+        """One line that starts with "Verdict:", and gives any objections."""
+        return wording.verdict_line(self)
+
     def summary(self) -> str:
-        """The certificate in plain words."""
+        """The verdict, then the certificate in plain words."""
         return wording.describe(self)

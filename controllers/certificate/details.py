@@ -18,7 +18,13 @@ Line = tuple[str, str]
 
 
 def lines(controller: Claim, margins: Margins | None) -> Iterator[Line]:
-    """The details, as (label, text)."""
+    """The details, as (label, text). An uncertified controller claims nothing, so it has only its notes."""
+    if not controller.objections:
+        yield from _claims(controller, margins)
+    yield from (("Note", text) for text in controller.notes)
+
+
+def _claims(controller: Claim, margins: Margins | None) -> Iterator[Line]:
     yield "Plants", _plants(controller)
     yield "Contraction", _contraction(controller)
     if margins and (margins.proved or margins.beta > 0):
@@ -26,7 +32,6 @@ def lines(controller: Claim, margins: Margins | None) -> Iterator[Line]:
     yield from _consequences(controller)
     yield from _additions(controller)
     yield from (("Assumed", text) for text in (*_band(controller), *controller.assumptions))
-    yield from (("Note", text) for text in controller.notes)
 
 
 def at_least(value: float, digits: int = 3) -> float:

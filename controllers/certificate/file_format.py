@@ -30,6 +30,7 @@ _FIRST_NAMES = {
     "proof": "method nonlinearity remainder multipliers noise_multiplier",
 }
 _FIRST_KEYS = {table: names.split() for table, names in _FIRST_NAMES.items()}
+_DERIVED_KEYS = ("checksum", "law", "terms", "verdict")
 
 
 def checksum(document: Mapping[str, Any]) -> str:
@@ -40,15 +41,16 @@ def checksum(document: Mapping[str, Any]) -> str:
 
 
 def encode(controller: Claim) -> dict[str, Any]:
-    """The document for `controller`. One read from version 1 stays so, until it gains something newer."""
+    """The document for `controller`. One read from a file stays as it was, until something in it changes.
+
+    Logs and the daemon know a controller by its checksum, which a later release's fields must not alter.
+    """
     document = _document(controller)
-    if controller.format_version == 1:
-        first = {key: document[key] for key in _FIRST_KEYS[""]} | {"format_version": 1}
-        for table, keys in _FIRST_KEYS.items():
-            if first.get(table):
-                first[table] = {key: document[table][key] for key in keys}
-        if _document(_claim(first, Claim)) == document:
-            document = first
+    if controller.as_read:
+        stored: dict[str, Any] = json.loads(controller.as_read)
+        same_version = stored["format_version"] == controller.format_version
+        if same_version and _document(_claim(stored, Claim)) == document:
+            return stored
     return document | {"checksum": checksum(document)}
 
 
@@ -103,14 +105,16 @@ def decode(document: Any, kind: type[Kind]) -> Kind:
         _check_consistent(controller, document)
     except BadValue as error:
         raise InputError(f"{error}. Write the file again with `hil synth`.") from None
-    return controller
+    return dataclasses.replace(controller, as_read=json.dumps(document))
 
 
 def _document(controller: Claim) -> dict[str, Any]:
     fields = dump(controller)
+    del fields["as_read"]
     rig, plant = fields.pop("system"), fields.pop("plant")
     fields |= {
         "format_version": FORMAT_VERSION,
+        "verdict": controller.verdict,
         "states": rig.pop("states"),
         "inputs": rig.pop("inputs"),
         "law": "dynamic" if controller.dynamic else "static",
@@ -124,7 +128,7 @@ def _document(controller: Claim) -> dict[str, Any]:
         "proof": {key: fields.pop(key) for key in _FIRST_KEYS["proof"]},
         "logs": [{"name": name, "sha256": sha256} for name, sha256 in plant.pop("logs")],
     }
-    return dict.fromkeys(_FIRST_KEYS[""]) | fields
+    return dict.fromkeys(["format_version", "verdict", "objections", *_FIRST_KEYS[""]]) | fields
 
 
 def _claim(document: Mapping[str, Any], kind: type[Kind]) -> Kind:
@@ -132,7 +136,7 @@ def _claim(document: Mapping[str, Any], kind: type[Kind]) -> Kind:
     for table, keys in _FIRST_KEYS.items():
         if table != "sampled" or document[table] is not None:
             require_keys(document[table] if table else document, keys, table)
-    fields = {key: value for key, value in document.items() if key not in ("checksum", "law", "terms")}
+    fields = {key: value for key, value in document.items() if key not in _DERIVED_KEYS}
     logs = load(tuple[dict[str, str], ...], fields.pop("logs"), "logs")
     require(all(log.keys() == {"name", "sha256"} for log in logs), "logs", "names and checksums")
     require(len(fields["proof"]) == len(_FIRST_KEYS["proof"]), "proof", "free of other fields")
@@ -195,6 +199,7 @@ def _check_consistent(controller: Claim, document: Mapping[str, Any]) -> None:
         "states": len(set(names)) == len(names),
         "terms": list(controller.terms) == document["terms"],
         "law": document["law"] == ("dynamic" if controller.dynamic else "static"),
+        "verdict": document.get("verdict", "certified") == controller.verdict,
         "region": set(controller.region) <= set(controller.variables),
         "rig.derivative_of": set(system.derivative_of) <= set(system.states),
         "velocity_filter_hz": not related or controller.velocity_filter_hz is not None,

@@ -14,18 +14,24 @@ from controllers.certificate.point_margins import standing_margins
 from controllers.law.steering import planned_step
 from controllers.printing import duration, number, printable
 
-__all__ = ["describe", "headline", "paragraphs"]
+__all__ = ["describe", "headline", "paragraphs", "verdict_line"]
 
 _INDENT = 15
 # The fitted plant's own delay margin is worth a mention once it is this many times the proved one.
 MUCH_MORE = 1.5
 
 
+def verdict_line(controller: Claim) -> str:
+    """Whether the certificate is to be believed of the rig, and if not, why."""
+    reasons = " ".join(controller.objections).split()
+    return printable(" ".join([f"Verdict: {controller.verdict}.", *reasons]))
+
+
 def describe(controller: Claim) -> str:
-    """The `headline`, the law and the details, for a terminal."""
+    """The verdict, the `headline`, the law and the details, for a terminal."""
     margins = standing_margins(controller)
     first, rest = (map(_wrapped, part(controller, margins)) for part in (_headline, details.lines))
-    return printable("\n".join([*first, "", *_law(controller), *rest]))
+    return printable("\n".join([verdict_line(controller), *first, "", *_law(controller), *rest]))
 
 
 def headline(controller: Claim) -> list[Line]:
@@ -68,7 +74,8 @@ def _settling(controller: Claim, loop: LinearLoop) -> str:
         )
     seen = f" in {', '.join(controller.track)}" if controller.track else ""
     recovery = f"The swing{seen} from a small change of load dies away in {duration(loop.recovery_s(), 2)}."
-    return " ".join([f"Estimated, to within {BAND:.0%}.", *steps, recovery])
+    basis = " on the model alone" * bool(controller.objections)
+    return " ".join([f"Estimated{basis}, to within {BAND:.0%}.", *steps, recovery])
 
 
 def _range(controller: Claim) -> str:
@@ -89,6 +96,9 @@ def _margins(controller: Claim, margins: Margins | None) -> str:
     timing += " of dead time" if dead_time_s else " dead time"
     if plant.stand_in_lag_s:
         timing += f" and {duration(plant.stand_in_lag_s)} of delay in place of a lag"
+    if controller.objections:
+        spare = f", and with {time_at_least(margins.delay_margin_s)} more" if margins else ""
+        return f"None is known for the rig. The model alone is stable at {timing}{spare}."
     if margins is None:
         return f"Checked at points, not proved: stable at {timing}."
     if not (margins.proved or margins.beta > 0):

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from controllers.certificate.check import verify
+from controllers.certificate.check import check_inequalities
 from controllers.certificate.controller import Controller
 from controllers.certificate.proof.coverage import with_witnesses
 from controllers.errors import NoCertificate
@@ -91,7 +91,7 @@ def _at_lower_beta(controller: Controller, beta: float) -> Controller | None:
     """The same gains with no claim of a faster decay than `beta`. None if the sampled loop has no proof."""
     witnesses = [each for each in controller.sampled_proof if each.beta <= beta]
     lowered = with_witnesses(replace(controller, beta=beta), witnesses)
-    return lowered and verify(lowered).controller
+    return lowered and check_inequalities(lowered)
 
 
 def _in_order_of_promise(chooser: ModelChooser, fullest: ChosenModel) -> Iterator[ChosenModel]:

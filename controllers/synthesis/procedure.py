@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from controllers.certificate.check import verify
+from controllers.certificate.check import check_inequalities
 from controllers.certificate.controller import Controller
 from controllers.certificate.jitter import LOUD
 from controllers.errors import InputError, NoCertificate
@@ -40,7 +40,7 @@ def synthesize(plant_set: PlantSet, system: System, design: Design) -> Controlle
     This is the paper's theorem on contractivity from noisy data, with its theorems on remainders, on inputs
     that enter nonlinearly and on integral control as special cases of the one program.
 
-    The result has passed `controllers.certificate.check.verify`. Raises InputError for a design that does
+    The result has passed `check_inequalities`. Raises InputError for a design that does
     not fit the system, and NoCertificate, saying what would work, if no gains are found.
     """
     check_design(system, design)
@@ -57,7 +57,7 @@ def synthesize(plant_set: PlantSet, system: System, design: Design) -> Controlle
                 found = dataclasses.replace(other, notes=(*other.notes, note))
     if not isinstance(found, Outcome):
         raise refusal(problem, design, found)
-    return with_feedforward(verify(annotated(problem, design, found)).controller, design)
+    return with_feedforward(check_inequalities(annotated(problem, design, found)), design)
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from controllers.certificate.check import verify
+from controllers.certificate.check import check_inequalities
 from controllers.certificate.controller import Controller
 from controllers.law.c_export.program import CProgram
 from controllers.law.c_export.source import law_sources
@@ -32,6 +32,7 @@ class CExport:
         estimated: The velocities that it estimates for itself.
         safe_input: What it gives after a trip.
         warnings: Those of the controller, and any about this rig.
+        objections: Why the controller is uncertified, if it is.
     """
 
     files: tuple[Path, ...]
@@ -42,13 +43,16 @@ class CExport:
     estimated: tuple[str, ...]
     safe_input: dict[str, float]
     warnings: tuple[str, ...]
+    objections: tuple[str, ...] = ()
 
     def summary(self) -> str:
         filtered = f" It estimates {', '.join(self.estimated)}." if self.estimated else ""
         safe = ", ".join(f"{name} = {value:g}" for name, value in self.safe_input.items())
         lines = [
             f"Wrote {', '.join(path.name for path in self.files)} to {self.files[0].parent}.",
-            f"The certificate holds for the gains in {self.precision}, with β = {self.beta:.6g}.",
+            f"The gains are uncertified. {' '.join(self.objections)}"
+            if self.objections
+            else f"The certificate holds for the gains in {self.precision}, with β = {self.beta:.6g}.",
             f"Call hil_law_step at {self.rate_hz:g} Hz with x = ({', '.join(self.signals)}).{filtered}",
             f"On a trip it gives {safe}, until hil_law_reset. --rig takes that from plant.safe_input.",
             "To test it, in that folder: cc hil_law.c hil_law_test.c -lm -o hil_law_test && ./hil_law_test",
@@ -97,7 +101,7 @@ def export_c(
     system, law = controller.system, controller.law_spec()
     logged = tuple(name for name in controller.law_spec().signals if name not in controller.plant.unmeasured)
     if rig is None:
-        verify(controller)
+        check_inequalities(controller)
         program = CProgram(law, system.limits, logged, angles=system.angles, precision=precision)
         warnings = []
     else:
@@ -120,4 +124,5 @@ def export_c(
         program.estimated,
         dict(zip(law.inputs, program.safe, strict=True)),
         (*rounded.warnings, *warnings),
+        rounded.objections,
     )

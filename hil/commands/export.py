@@ -88,12 +88,13 @@ def is_controller_file(path: Path) -> bool:
 
 
 def _export_gains(source: Controller | str | Path, path: Path) -> Export:
-    from controllers.certificate.check import verify
+    from controllers.certificate.check import check_inequalities
     from hil.exports.gains import write_gains
 
     if path.suffix.lower() != ".mat":
         raise InputError(f"{path}: gains are exported as .mat, or with --c as a folder of C.")
-    controller = verify(source).controller
+    controller = check_inequalities(source)
     with replacing(path) as scratch:
         write_gains(controller, scratch)
-    return Export(path, None, tuple(f"Warning: {text}" for text in controller.warnings))
+    verdict = [controller.verdict_line()] * bool(controller.objections)
+    return Export(path, None, (*verdict, *(f"Warning: {text}" for text in controller.warnings)))

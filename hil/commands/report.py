@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from controllers.certificate.check import verify
+from controllers.certificate.check import check_inequalities
 from controllers.certificate.controller import Controller
 from controllers.certificate.details import at_least, time_at_least
 from controllers.certificate.point_margins import standing_margins
@@ -84,7 +84,7 @@ def report(
         raise InputError("there is nothing to report on. Give a log, a controller file, or both.")
     output = _checked_output(output, (".html", ".htm"), overwrite)
     given = None if rig is None else load_rig(rig)
-    certified = None if controller is None else verify(controller).controller
+    checked = None if controller is None else check_inequalities(controller)
     digests = [digest(path, given) for path in paths]
     runs, experiments = ([log for log in digests if log.is_run is wanted] for wanted in (True, False))
     shown_rig = given or next((log.rig for log in (*experiments, *runs) if log.rig), None)
@@ -93,15 +93,16 @@ def report(
     with drawing.styled():
         sections = [
             *map(log_section, runs),
-            *(certificate_sections(certified) if certified else ()),
+            *(certificate_sections(checked) if checked else ()),
             *_fit_sections(shown_rig, experiments),
             *map(log_section, experiments),
         ]
     page = markup.document(
         f"Report on {given.path.stem}" if given else "Report",
+        verdict=checked.verdict_line() if checked else None,
         sources=sources,
-        cards=_headlines(certified, runs),
-        warnings=_warnings(certified, digests),
+        cards=_headlines(checked, runs),
+        warnings=_warnings(checked, digests),
         sections=sections,
         rig_text=shown_rig.text if shown_rig else None,
     )
@@ -151,7 +152,7 @@ def _checked_output(output: str | Path, suffixes: tuple[str, ...], overwrite: bo
 def _headlines(controller: Controller | None, runs: Sequence[Digest]) -> list[tuple[str, str]]:
     """The figures that are looked for first. Those of a run are the last run's."""
     cards = []
-    if controller:
+    if controller and not controller.objections:
         scope = "at one point only" if controller.local else "proved"
         beta = at_least(controller.beta, 4)
         cards.append((f"β = {beta:.4g}", f"{scope}, {controller.guarantee} guarantee"))

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from controllers.certificate import file_format
-from controllers.certificate.check import verify
+from controllers.certificate.check import check_inequalities
 from controllers.certificate.controller import Controller
 from controllers.errors import InputError, NoCertificate
 from controllers.identification.fit import Study
@@ -165,7 +165,7 @@ def save_controller(controller: Controller, path: str | Path) -> None:
     _refuse_other_files(path)
     with replacing(path) as scratch:
         scratch.write_text(file_format.dumps(controller), encoding="utf-8")
-        verify(scratch)
+        check_inequalities(scratch)
 
 
 def _refuse_other_files(path: Path) -> None:

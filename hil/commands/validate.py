@@ -172,6 +172,7 @@ def _verdict(setup: TrialSetup, plants: int, records: Sequence[TrialRecord]) -> 
         clipped=beyond({name: rig.limits_of(name) for name in controller.inputs}, np.less_equal),
         left_region=beyond(controller.region, np.less),
         refusal=setup.refusal,
+        objections=controller.objections,
         notes=tuple(dict.fromkeys([*setup.notes, *controller.warnings])),
         jitter={name: size for name, size in jitter.items() if size > LEAST_JITTER * spread.get(name, 0.0)},
         followed_s=setup.path_ticks / rig.plant.rate_hz,

@@ -17,6 +17,8 @@ def write_gains(controller: Controller, path: Path) -> None:
     system, plant = controller.system, controller.plant
     shapings = [plant.shaping.get(name, InputShaping()) for name in controller.inputs]
     variables = {
+        "verdict": controller.verdict,
+        "objections": _cells(controller.objections),
         "equation": _equation(controller),
         "law": "dynamic" if controller.dynamic else "static",
         "K": controller.K,

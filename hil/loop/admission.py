@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from controllers.certificate.check import verify
+from controllers.certificate.check import check_inequalities
 from controllers.certificate.controller import Controller
 from controllers.certificate.proof.coverage import missed_ticks_covered
 from controllers.certificate.sampled import require_sampled
@@ -28,7 +28,7 @@ def check_controller(rig: Rig, controller: Controller) -> None:
                 f"the controller's {kind} are {list(theirs)}, but {rig.path} has {list(ours)}. "
                 "Use the rig file that it was made for, or run `hil synth` again."
             )
-    verify(controller)
+    check_inequalities(controller)
 
 
 def check_timing(

@@ -27,7 +27,8 @@ class BoundsWatch:
         self._outside: collections.Counter[str] = collections.Counter()
         self._clipped: collections.Counter[str] = collections.Counter()
         self._period_s = 1 / rig.plant.rate_hz
-        self._proved = bool(controller.margins and controller.margins.proved)
+        self._certified = not controller.objections
+        self._proved = bool(controller.margins and controller.margins.proved and self._certified)
         self._covered_ticks, self._most_missed = covered_ticks, 0
 
     def __call__(self, rows: Rows | None, events: Sequence[Event]) -> None:
@@ -43,9 +44,11 @@ class BoundsWatch:
             self._clipped[name] += int(np.count_nonzero(driven & ((values <= low) | (values >= high))))
 
     def findings(self) -> Iterator[str]:
-        for what, counts in (("outside the certified region", self._outside), ("at a limit", self._clipped)):
+        region = "the certified region" if self._certified else "the design's region"
+        so = ", where nothing is proved" * self._certified
+        for what, counts in ((f"outside {region}", self._outside), ("at a limit", self._clipped)):
             for name, count in (+counts).items():
-                yield f"{name} was {what} for {duration(count * self._period_s)}, where nothing is proved."
+                yield f"{name} was {what} for {duration(count * self._period_s)}{so}."
         if self._proved and self._most_missed > (self._covered_ticks or 0):
             ticks = f"{self._most_missed} tick{'s' * (self._most_missed > 1)} in a row"
             yield (

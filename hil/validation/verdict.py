@@ -64,6 +64,7 @@ class Validation:
         clipped: Trials in which an input reached a limit.
         left_region: Trials that left the certified region.
         refusal: Why `hil run` would refuse these gains or references on this rig, if it would.
+        objections: Why the controller is uncertified, if it is. No simulation answers them.
         notes: Warnings, and what the simulation assumed.
         jitter: The standard deviation of each input at rest, with the noise, quantisation and friction of
             the data. It is the median over the plants, and leaves out an input that stays still.
@@ -83,6 +84,7 @@ class Validation:
     clipped: int
     left_region: int
     refusal: str | None
+    objections: tuple[str, ...]
     notes: tuple[str, ...]
     jitter: Mapping[str, float]
     followed_s: float
@@ -95,23 +97,23 @@ class Validation:
 
     @property
     def passed(self) -> bool:
-        """Whether every trial settled, and `hil run` would go ahead."""
-        return not self.failures and self.refusal is None
+        """Whether every trial settled, the controller is certified, and `hil run` would go ahead."""
+        return not (self.failures or self.objections) and self.refusal is None
 
     def summary(self) -> str:
         """The verdict and its figures, as `hil validate` prints them."""
         timing = f"{number(self.rate_hz, 6)} Hz with {duration(self.dead_time_s)} of dead time"
         timing += f" and {', '.join(self.estimated)} estimated" * bool(self.estimated)
         reached = ", ".join(f"{name} in {_interval(*ends)}" for name, ends in self.ranges.items())
+        tried = f"{_counted(self.plants, 'plant')} × {_counted(self.starts, 'start')}, at {timing}"
+        promise = f"{duration(self.certified_settling_s)} to settle, in continuous time and unclipped."
+        region = "the design's region" if self.objections else "the certified region"
         lines = [
-            ("Tried", f"{_counted(self.plants, 'plant')} × {_counted(self.starts, 'start')}, at {timing}."),
+            ("Tried", f"{tried}. Only the fitted plants were tried, not the rig."),
             ("Worst", f"{self.worst.describe()}."),
-            (
-                "Certified",
-                f"{duration(self.certified_settling_s)} to settle, in continuous time and unclipped.",
-            ),
+            *[("Certified", promise)] * (not self.objections),
             ("Reached", f"{reached}."),
-            ("Bounds", f"{self.clipped:,} clipped an input; {self.left_region:,} left the certified region."),
+            ("Bounds", f"{self.clipped:,} clipped an input; {self.left_region:,} left {region}."),
         ]
         if self.jitter:
             lines.append(
@@ -133,6 +135,11 @@ class Validation:
         return {"passed": self.passed, "trials": self.trials, **asdict(self)}
 
     def _headline(self) -> str:
+        if self.objections:
+            settled = f"{self.trials - sum(self.failures.values()):,} of {self.trials:,} trials settled"
+            return (
+                f"FAILED: the controller is uncertified. {' '.join(self.objections)} On its model, {settled}."
+            )
         if self.failures:
             counts = ", ".join(f"{count:,} {ending}" for ending, count in self.failures.items())
             return f"FAILED: {sum(self.failures.values()):,} of {self.trials:,} trials ({counts})."

@@ -105,8 +105,8 @@ def test_a_damaged_field_is_named_not_a_crash():
             document = whole | {key: rubbish}
             with pytest.raises((InputError, NoCertificate)):
                 verify(Controller.from_json(document | {"checksum": file_format.checksum(document)}))
-    with pytest.raises(InputError, match="format_version is 3 and this release reads 1 to 2"):
-        Controller.from_json(whole | {"format_version": 3})
+    with pytest.raises(InputError, match="format_version is 4 and this release reads 1 to 3"):
+        Controller.from_json(whole | {"format_version": 4})
 
 
 def test_the_invariant_ellipsoid_keeps_the_true_plant_within_every_limit():
@@ -184,12 +184,11 @@ def test_a_file_of_format_2_opens_whole_with_its_proof():
     checked, stored = verify(sample), json.loads(sample.read_text(encoding="utf-8"))
     written = checked.controller.to_json()
     assert checked.controller.margins.proved and checked.controller.plant.lags
-    for key in stored.keys() - {"checksum"}:  # a later release may add fields, but loses none
-        assert stored[key] == written[key] or stored[key].items() <= written[key].items()
+    assert written == stored and checked.controller.verdict == "certified"
 
 
-def test_a_file_of_format_1_becomes_format_2_only_when_it_gains_something():
+def test_a_file_of_format_1_takes_the_latest_format_only_when_it_gains_something():
     old = Controller.load(SAMPLE)
     new = dataclasses.replace(old, plant=dataclasses.replace(old.plant, excited_band_hz=(1.0, 9.0)))
-    assert (old.to_json()["format_version"], new.to_json()["format_version"]) == (1, 2)
+    assert (old.to_json()["format_version"], new.to_json()["format_version"]) == (1, 3)
     assert Controller.from_json(new.to_json()).plant.excited_band_hz == (1.0, 9.0)

@@ -271,3 +271,11 @@ def test_the_exit_status_is_the_verdict(hil, exact, tmp_path):
     printed = json.loads(hil("validate", "rig.toml", "gains.json", *arguments, status=3).stdout)
     assert not printed["passed"] and printed["worst"]["ending"] == "tripped"
     assert "limits" in printed["refusal"] and printed["refusal"] in printed["notes"]
+
+
+def test_an_uncertified_controller_never_passes(exact):
+    doubted = dataclasses.replace(exact, objections=("It did not come to rest on the rig.",))
+    found = validate(rig(), doubted, starts=2)
+    assert not found.passed and not found.failures
+    assert found.summary().startswith("FAILED: the controller is uncertified. It did not come to rest")
+    assert "Only the fitted plants were tried" in found.summary() and "Certified" not in found.summary()

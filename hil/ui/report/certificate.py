@@ -64,12 +64,17 @@ def certificate_sections(controller: Controller) -> list[Html]:
         (name, *(f"{value:.5g}" for value in (*row, offset)))
         for name, row, offset in zip(controller.inputs, controller.K, controller.offset, strict=True)
     ]
-    words = markup.section(
-        "Certificate",
-        markup.element("p", "Checked again, without a solver, when this page was written.", style="muted"),
+    law = (
         markup.definitions(wording.paragraphs(controller)),
         markup.element("h3", f"The law: {left} = +K Z + offset"),
         markup.table(("Z", *controller.terms, "offset"), gains),
+    )
+    if controller.objections:
+        return [markup.section("Controller", *law)]
+    words = markup.section(
+        "Certificate",
+        markup.element("p", "Checked again, without a solver, when this page was written.", style="muted"),
+        *law,
     )
     safe = safe_set(controller)
     if safe is None:

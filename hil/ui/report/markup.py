@@ -29,6 +29,7 @@ _PARTS: Any = _TEMPLATES.get_template("parts.html").module
 def document(
     title: str,
     *,
+    verdict: str | None,
     sources: Sequence[str],
     cards: Sequence[tuple[str, str]],
     warnings: Sequence[str],
@@ -37,7 +38,13 @@ def document(
 ) -> str:
     """The whole page. A card is a figure and its meaning."""
     return _TEMPLATES.get_template("report.html").render(
-        title=title, sources=sources, cards=cards, warnings=warnings, sections=sections, rig_text=rig_text
+        title=title,
+        verdict=verdict,
+        sources=sources,
+        cards=cards,
+        warnings=warnings,
+        sections=sections,
+        rig_text=rig_text,
     )
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from controllers.certificate import wording
-from controllers.certificate.check import verify
+from controllers.certificate.check import check_inequalities
 from controllers.certificate.controller import Controller
 from hil.daemon import channel
 from hil.daemon.client import ANSWER_S, PREPARE_S, DaemonClient
@@ -32,7 +32,7 @@ class PageRequests:
         document = self._ask("controller")["controller"]
         if document is None:
             return {"headline": [], "details": []}
-        controller = verify(Controller.from_json(document)).controller
+        controller = check_inequalities(Controller.from_json(document))
         headline = wording.headline(controller)
         return {"headline": headline, "details": wording.paragraphs(controller)[len(headline) :]}
 
