@@ -13,6 +13,7 @@ from hil.errors import InputError
 from hil.loop import admission
 from hil.loop.bounds import BoundsWatch, MonitorWatch
 from hil.loop.foreground import LoopRecord, Progress, check_duration, check_log_path, run_to_end
+from hil.loop.free_angles import free_angles
 from hil.loop.performance import TrackingMeasures
 from hil.loop.program import Program
 from hil.loop.reference_checks import check_references
@@ -161,7 +162,8 @@ def run(
         for text in warnings:
             tell(f"Warning: {text}")
         event = {"kind": "start", "message": "run", "controller": controller.to_json(), "warnings": warnings}
-        program = Program(law, event, duration_s=duration_s, schedule=pack_schedule(law.law, wanted))
+        schedule = pack_schedule(law.law, wanted, free=free_angles(rig, controller))
+        program = Program(law, event, duration_s=duration_s, schedule=schedule)
         seed = rig.twin.seed if rig.twin and address == TWIN else None
         loop = run_to_end(
             session, program, path, link=address, seed=seed, overwrite=overwrite, progress=progress

@@ -13,7 +13,9 @@ from controllers.certificate.proof.wrapping import HEADROOM
 from controllers.certificate.references import check_reference
 from controllers.printing import duration, number
 from hil.errors import InputError
+from hil.loop.free_angles import FreeAngle, free_angles
 from hil.loop.references import CLOSE_TIMES, Array, Reference
+from hil.loop.short_way import HALF_TURN_RAD, followed, pack_way
 from hil.rig import Rig
 
 MOST_STEPS = 500  # each of so many combinations of steps is checked; more are thinned as a moving path is
@@ -37,14 +39,27 @@ class ReferenceFindings:
 
 
 def check_references(
-    rig: Rig, controller: Controller, references: Mapping[str, Reference]
+    rig: Rig,
+    controller: Controller,
+    references: Mapping[str, Reference],
+    present: Mapping[str, float] | None = None,
 ) -> ReferenceFindings:
-    """Check each combination of references that occurs. An output with none keeps the controller's own."""
+    """Check each combination of references that occurs. An output with none keeps the controller's own.
+
+    `present` holds the references of a loop that is running already.
+    """
     if refusals := tuple(_beyond_limits(rig, controller, references)):
         return ReferenceFindings(refusals, ())
     refused: list[str] = []
     warned: list[str] = []
-    for combination in _combinations(controller.track, references):
+    path, free = _path(controller.track, references), free_angles(rig, controller)
+    for column, name in zip(path.T, controller.track, strict=True):
+        if name in free:
+            column[:], told = _way_round(name, free[name], column.copy(), (present or {}).get(name))
+            warned += told + _turns_dropped(name, free[name], references.get(name))
+    moving = any(each.moves for each in references.values())
+    for row in _worth_checking(path, moving):
+        combination = dict(zip(controller.track, path[row].tolist(), strict=True))
         verdict = check_reference(controller, combination, {**controller.system.limits, **rig.limits})
         refused += verdict.refusals
         warned += verdict.warnings
@@ -76,10 +91,8 @@ def _beyond_limits(rig: Rig, controller: Controller, references: Mapping[str, Re
                 yield f"The reference of {name} goes outside {limits} at t = {duration(time_s)}. {cure}"
 
 
-def _combinations(track: Mapping[str, float], references: Mapping[str, Reference]) -> list[dict[str, float]]:
-    """The values that the outputs are asked for together: the extremes first, and then in order of time."""
-    if not references:
-        return [dict(track)]
+def _path(track: Mapping[str, float], references: Mapping[str, Reference]) -> Array:
+    """The values that the outputs are asked for together, a row for each time."""
     alone = len({(each.repeat_s, each.age_s) for each in references.values()}) <= 1
     times_s = np.unique(
         np.concatenate([[0.0], *(_coming_times(each, alone) for each in references.values())])
@@ -91,11 +104,47 @@ def _combinations(track: Mapping[str, float], references: Mapping[str, Reference
             own_s = (times_s + reference.age_s) * (1 + 1e-12)
             values = reference.at(np.minimum(own_s, reference.lasts_s) if reference.formula else own_s)
             np.copyto(column, values, where=np.isfinite(values))
-    moving = any(each.moves for each in references.values())
+    return path
+
+
+def _way_round(name: str, angle: FreeAngle, written: Array, present: float | None) -> tuple[Array, list[str]]:
+    """Where on the controller's own turn a free angle is sent, and a warning if it goes the long way."""
+    start = angle.folded(written[0] if present is None else present)
+    if angle.everywhere:
+        return np.array([angle.folded(value) for value in written.tolist()]), []
+    path = followed(pack_way(angle, 0, start), written, start)
+    before = np.append(start, path[:-1])
+    if not (long := np.flatnonzero(np.abs(path - before)[:CLOSE_TIMES] > HALF_TURN_RAD)).size:
+        return path, []
+    cause = (
+        f"the short way leaves its region [{angle.low:g}, {angle.high:g}]. Give it a region of a whole turn "
+        "under [design], and run `hil synth` again"
+        if angle.periodic
+        else "the model is not the same a turn later, as with a spring. If the rig is, record whole turns"
+    )
+    step = f"from {number(before[long][0])} to {number(path[long][0])}"
+    return path, [f"{name} goes the long way round {step}, because {cause}."]
+
+
+def _turns_dropped(name: str, angle: FreeAngle, reference: Reference | None) -> list[str]:
+    """Steps to over a turn from zero were probably meant to count turns."""
+    if reference is None or reference.moves or not angle.periodic:
+        return []
+    if abs(most := max(reference.bounds, key=abs)) < 0.99 * math.tau:
+        return []
+    return [
+        f"{name} wraps and has no limits, so a step to {most:g} makes no whole turns. To make them, ask for "
+        "a ramp, or give it [limits]."
+    ]
+
+
+def _worth_checking(path: Array, moving: bool) -> list[int]:
+    """Rows of `path`: the extremes first, and then in order of time."""
+    if not path.size:
+        return [0]
     if moving or len(rows := np.sort(np.unique(path, axis=0, return_index=True)[1])) > MOST_STEPS:
         rows = _thinned(path)
-    ordered = dict.fromkeys([*path.argmax(axis=0), *path.argmin(axis=0), *rows])
-    return [dict(zip(track, path[row].tolist(), strict=True)) for row in ordered]
+    return list(dict.fromkeys([*path.argmax(axis=0), *path.argmin(axis=0), *rows]))
 
 
 def _coming_times(reference: Reference, one_lap_will_do: bool) -> Array:

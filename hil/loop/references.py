@@ -66,6 +66,11 @@ class Reference:
         asked = np.interp(phase_s, starts_s, values) if self.ramped else values[index]
         return np.where(index >= 0, asked, np.where(times_s < self.repeat_s, np.nan, values[-1]))
 
+    def present(self, otherwise: float) -> float:
+        """Its value at its age, or `otherwise` if it asks for nothing yet."""
+        value = float(self.at(np.array([self.age_s]))[0])
+        return value if math.isfinite(value) else otherwise
+
     def times_to_check(self) -> Array:
         """Rising times within its first period, at which its values show its whole path."""
         if self.formula:

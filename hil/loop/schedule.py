@@ -8,6 +8,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numba
 import numpy as np
 from numpy.typing import NDArray
 
@@ -15,11 +16,13 @@ from controllers.law.spec import Law
 from controllers.model.expressions import Expression
 from firmware_bridge.compiling import compiled
 from firmware_bridge.intrinsics import view
+from hil.loop.free_angles import FreeAngle
 from hil.loop.references import Reference, ReferenceLike, make_reference, require_tracked
+from hil.loop.short_way import WAY, pack_way
 
 Array = NDArray[np.float64]
 
-# A schedule is its size, its number of outputs and its start, an entry for each output, and then their rows.
+# A schedule is its size, its number of outputs and its start; each output's entry, way round, and rows.
 _HEADER = 3
 _ENTRY = np.dtype(
     [
@@ -53,16 +56,19 @@ def pack_schedule(
     references: Mapping[str, Reference | ReferenceLike],
     repeat_s: float | None = None,
     start_s: float = math.nan,
+    free: Mapping[str, FreeAngle] | None = None,
 ) -> Array:
     """What the tracked outputs are to follow, for `reference_at`. Raises InputError.
 
     `repeat_s` is the period of those that are not a `Reference` already, which has its own. `start_s`
     is when the schedule begins on the plant's clock. By default that is when the tick takes it up.
+    The angles in `free` go the short way round.
     """
     for name in references:
         require_tracked(name, law.track)
     entries = np.zeros((len(law.track), _ENTRY_WIDTH))
-    tables, size = [], _HEADER + entries.size
+    first = dict(law.track)
+    tables, size = [], _HEADER + entries.size + len(entries) * WAY.itemsize // 8
     for entry, name in zip(entries, law.track, strict=True):
         if (wanted := references.get(name)) is None:
             continue
@@ -74,7 +80,13 @@ def pack_schedule(
         entry[2:] = (size, len(rows), reference.repeat_s, reference.age_s, *allowed)
         tables.append(rows.ravel())
         size += rows.size
-    return np.concatenate([[size, len(entries), start_s], entries.ravel(), *tables])
+        first[name] = reference.present(first[name])
+    ways = [
+        pack_way((free or {}).get(name), law.signals.index(name) if name in law.signals else -1, value)
+        for name, value in first.items()
+    ]
+    header = [size, len(entries), start_s]
+    return np.concatenate([header, entries.ravel(), *(way.view(np.float64) for way in ways), *tables])
 
 
 def _pieces(reference: Reference) -> Array:
@@ -126,6 +138,13 @@ def schedule_start(address: int, taken_up_s: float) -> float:
     """The time on the plant's clock from which the schedule at `address` counts."""
     start_s = view(address, _HEADER, np.float64)[2]
     return taken_up_s if math.isnan(start_s) else start_s
+
+
+@numba.njit(inline="always")
+def ways_round(address: int) -> Any:
+    """For each tracked output, the record that `short_way` keeps."""
+    outputs = int(view(address, _HEADER, np.float64)[1])
+    return view(address + 8 * (_HEADER + outputs * _ENTRY_WIDTH), outputs, WAY)
 
 
 @compiled

@@ -15,7 +15,8 @@ from firmware_bridge.intrinsics import call, load_acquire, store_release, view
 from firmware_bridge.links.base import HEADER, IDLE, LATENESS_S, MISSED, TICK, TIME_S
 from hil.loop.handover import aim_at, carry_over, open_program, quieten_estimates
 from hil.loop.program import PREVIEW
-from hil.loop.schedule import schedule_start
+from hil.loop.schedule import schedule_start, ways_round
+from hil.loop.short_way import short_way
 
 # Flags shared with other threads.
 STOP = 0  # latched: nothing is driven while it is set
@@ -201,7 +202,11 @@ def _take_signals(bench: TickMemory, program: Any, memory: Any, acting: bool) ->
             value -= TURN_RAD * np.rint((value - bench.last[i]) / TURN_RAD)
             if not acting:
                 # Turns made by hand do not count, nor show as a velocity.
-                turns_rad = TURN_RAD * np.rint((value - bench.anchor[i]) / TURN_RAD)
+                anchor = bench.anchor[i]
+                for way in ways_round(program.schedule):
+                    if way.signal == i and not math.isnan(way.anchor):
+                        anchor = way.anchor
+                turns_rad = TURN_RAD * np.rint((value - anchor) / TURN_RAD)
                 value -= turns_rad
                 if i < bench.states:
                     memory[program.at_z + i] -= turns_rad
@@ -252,9 +257,18 @@ def _leaves_guard(bench: TickMemory, program: Any, memory: Any) -> bool:
 def _follow_schedule(bench: TickMemory, program: Any, memory: Any) -> None:
     state = bench.state[0]
     previews = view(program.preview, program.tracked_count, PREVIEW)
+    ways = ways_round(state.schedule)
     for j in range(program.tracked_count):
         elapsed_s, lag_s, spread_s = state.last_s - state.schedule_s, previews[j].lag_s, previews[j].spread_s
-        asked, aim, _ = aim_at(state.schedule, j, elapsed_s, 0.5 * bench.period_s, lag_s, spread_s)
+        asked, aim, speed = aim_at(state.schedule, j, elapsed_s, 0.5 * bench.period_s, lag_s, spread_s)
+        if ways[j].signal >= 0:
+            present = memory[program.at_reference + j]
+            if state.program_s == state.last_s:  # a new law sets out from where the angle is
+                if math.isnan(asked):
+                    asked = aim = present
+                present = memory[program.at_signals + int(ways[j].signal)]
+            if not math.isnan(asked):
+                asked, aim = short_way(ways[j], elapsed_s, asked, aim, speed * lag_s, present)
         if not math.isnan(asked):
             memory[program.at_reference + j] = asked
         memory[program.at_lead + j] = 0.0 if math.isnan(asked) else aim - asked

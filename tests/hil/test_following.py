@@ -146,8 +146,8 @@ def test_only_combinations_that_occur_are_refused(pair):
 
 def test_schedules_of_different_periods_are_checked_where_they_meet():
     a, b = make_reference("a", "0:0,0.9:1", 1.0), make_reference("b", "0:0,0.1:1,0.15:0", 1.3)
-    met = reference_checks._combinations({"a": 0, "b": 0}, {"a": a, "b": dataclasses.replace(b, age_s=0.02)})
-    assert {"a": 1, "b": 1} in met
+    met = reference_checks._path({"a": 0, "b": 0}, {"a": a, "b": dataclasses.replace(b, age_s=0.02)})
+    assert [1, 1] in met.tolist()
 
 
 def test_a_reference_beyond_the_data_is_warned_of(controller):
