@@ -17,17 +17,30 @@ from controllers.law.blocks.terms import terms
 from controllers.law.blocks.velocity_filter import speed_wait, velocity_filter
 from controllers.law.fitted import FittedPlant
 from controllers.law.spec import Law
-from controllers.law.statements import If, Note, Return, Set, Statement, Value, Variable
+from controllers.law.statements import If, Note, Repeat, Return, Set, Statement, Value, Variable
 
-__all__ = ["OPTIONAL_BLOCKS", "Assembly", "optional_blocks"]
+__all__ = ["OPTIONAL_BLOCKS", "Assembly", "left_out", "optional_blocks"]
 
-OPTIONAL_BLOCKS = {"start": "the gentle start", "feedforward": "feed-forward", "monitor": "the monitor"}
+OPTIONAL_BLOCKS = {
+    "start": "the gentle start",
+    "feedforward": "feed-forward",
+    "catch_up": "the plan's catching up after missed ticks",
+    "monitor": "the monitor",
+}
+_PART_OF = {"catch_up": "feedforward"}
 
 
 def optional_blocks(law: Law) -> frozenset[str]:
     """Which of the blocks that a law can run without this one has the numbers for."""
     has = {"start": law.track and law.plant, "feedforward": law.track and law.feedforward}
-    return frozenset(name for name in has if has[name]) | ({"monitor"} if law.monitor else set())
+    names = {name for name in has if has[name]} | ({"monitor"} if law.monitor else set())
+    return frozenset(names | {part for part, whole in _PART_OF.items() if whole in names})
+
+
+def left_out(wanted: frozenset[str], had: frozenset[str]) -> list[str]:
+    """In words, the `wanted` blocks that are not `had`. A block stands for its parts."""
+    lacking = wanted - had
+    return [OPTIONAL_BLOCKS[name] for name in sorted(lacking) if _PART_OF.get(name) not in lacking]
 
 
 class Assembly:
@@ -51,6 +64,7 @@ class Assembly:
         self.optional = optional_blocks(law) if optional is None else frozenset(optional)
         if not law.track:
             self.optional -= {"start", "feedforward"}
+        self.optional -= {part for part, whole in _PART_OF.items() if whole not in self.optional}
         self.wiring = wiring = Wiring(law, limits, estimated, safe_input)
 
         sending, going_on = inputs(wiring)
@@ -59,7 +73,7 @@ class Assembly:
         self._driving = [speed_wait(wiring), lag_filters(wiring), feedback(wiring)]
         fitted, at_start = FittedPlant(law) if self.optional and law.track and law.plant else None, None
         if "feedforward" in self.optional:
-            self._driving.append(feedforward(wiring, fitted))
+            self._driving.append(feedforward(wiring, fitted, self.optional))
         if "start" in self.optional:
             starting, at_start = gentle_start(wiring, fitted)
             self._driving.append(starting)
@@ -119,6 +133,7 @@ class Assembly:
             resume = If(wiring.handing_over, block.hand_over, block.advance)
             turn, stop = [If(started, [resume], [*block.start, Set(started, 1.0)])], [Set(started, 0.0)]
         turn += block.control
+        turn = turn if block.again is None else [Repeat(turn, block.again)]
         return turn if block.switch is None else [If(block.switch, turn, [*stop, *block.when_off])]
 
 

@@ -56,6 +56,8 @@ class Block:
     """Moves the states on by the time since the last tick."""
     control: list[Statement] = field(default_factory=list)
     """Works out what later blocks need. It must give the same result when it is run again."""
+    again: Value | None = None
+    """A flag. While `control` leaves it set, `advance` and `control` run once more."""
     update: list[Statement] = field(default_factory=list)
     """Runs once the command is known."""
     switch: Value | None = None

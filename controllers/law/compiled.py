@@ -4,6 +4,7 @@ The function depends only on the law's structure. Gains, limits and references a
 gains need no compilation.
 """
 
+import copy
 import ctypes
 import hashlib
 from collections.abc import Collection, Mapping, Sequence
@@ -45,8 +46,7 @@ class CompiledLaw:
         self.memory = np.concatenate([variable.initial.ravel() for variable in assembly.variables])
         self.address = compile_tick([*assembly.watch(), *assembly.control(), *assembly.update()], self.layout)
         self._tick = _TICK(self.address)
-        self.signals, self.u, self.references = self["signals"], self["u"], self["reference"]
-        self.integrals = self["z"][law.integrator_columns.start : law.integrator_columns.stop]
+        self._take_views()
         self.columns = {name: self.slot(cell) for name, cell in assembly.columns.items()}
         """Where in `memory` each of the blocks' log columns is."""
         self.carried = self._carried()
@@ -67,6 +67,17 @@ class CompiledLaw:
         if status:
             raise ArithmeticError(f"a block of the law tripped with fault {NOT_FINITE - status}")
         return self.u.copy()
+
+    def copy(self) -> "CompiledLaw":
+        """The same law in the same state, with a memory of its own."""
+        other = copy.copy(self)
+        other.memory = self.memory.copy()
+        other._take_views()
+        return other
+
+    def _take_views(self) -> None:
+        self.signals, self.u, self.references = self["signals"], self["u"], self["reference"]
+        self.integrals = self["z"][self.law.integrator_columns.start : self.law.integrator_columns.stop]
 
     def _carried(self) -> NDArray[np.int64]:
         rows = []

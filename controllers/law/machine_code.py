@@ -22,6 +22,7 @@ from controllers.law.statements import (
     If,
     Loop,
     Operand,
+    Repeat,
     Return,
     Set,
     Statement,
@@ -84,7 +85,7 @@ def address_of_tick(instructions: str) -> Any:
 
 
 class _Writer:
-    """Every value is a double, a condition being 0 or 1, and loops are unrolled. The optimiser tidies up."""
+    """Every value is a double, a condition being 0 or 1, and a Loop is unrolled. LLVM tidies up."""
 
     def __init__(self, layout: Mapping[str, slice]) -> None:
         self._layout, self._numbers = layout, itertools.count()
@@ -117,6 +118,15 @@ class _Writer:
                 case Loop(counter, count, body):
                     for self._counters[counter] in range(count):
                         self._write(body)
+                case Repeat(body, condition):
+                    name = f"repeat{next(self._numbers)}"
+                    self._lines += [f"br label %{name}", f"{name}:"]
+                    self._write(body)
+                    test = self._truth(self._value(condition))
+                    self._lines += [f"br i1 {test}, label %{name}.again, label %{name}.end", f"{name}.again:"]
+                    # A second pass is rare. The fence keeps LLVM from slowing the first to prepare for it.
+                    self._lines += ['fence syncscope("singlethread") seq_cst', f"br label %{name}"]
+                    self._lines.append(f"{name}.end:")
                 case Return(status):
                     self._lines += [f"ret i32 {status}", f"after{next(self._numbers)}:"]
 

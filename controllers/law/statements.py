@@ -195,6 +195,14 @@ class Loop:
 
 
 @dataclass(frozen=True)
+class Repeat:
+    """Runs `body`, and again for as long as `condition` then holds. The body must bound how often."""
+
+    body: Sequence["Statement"]
+    condition: Value
+
+
+@dataclass(frozen=True)
 class Return:
     """End the tick. Any status but 0 puts out the safe input."""
 
@@ -208,7 +216,7 @@ class Note:
     text: str
 
 
-Statement = Set | Accumulate | If | Loop | Return | Note
+Statement = Set | Accumulate | If | Loop | Repeat | Return | Note
 
 
 def for_each(counter: str, count: int, body: Callable[[Index], Sequence[Statement]]) -> list[Statement]:
@@ -233,5 +241,5 @@ def walk(statements: Iterable[Statement]) -> Iterator[Statement]:
         yield statement
         if isinstance(statement, If):
             yield from walk([*statement.then, *statement.otherwise])
-        elif isinstance(statement, Loop):
+        elif isinstance(statement, Loop | Repeat):
             yield from walk(statement.body)

@@ -3,7 +3,7 @@
 import dataclasses
 from dataclasses import dataclass
 
-from controllers.law.assembly import OPTIONAL_BLOCKS
+from controllers.law.assembly import left_out
 from controllers.law.c_export.cost import LawCost, avr_cost
 from controllers.law.c_export.program import CProgram
 from controllers.printing import number
@@ -64,10 +64,10 @@ def fitted_to(board: BoardKind, program: CProgram, rig: Rig) -> tuple[CProgram, 
         ]
 
     chosen, warnings = [room + time for room, time in zip(no_room, no_time, strict=True)].index(""), []
-    if left_out := sorted(program.assembly.optional - choices[chosen].assembly.optional):
+    if lacking := left_out(program.assembly.optional, choices[chosen].assembly.optional):
         lack = ", and ".join(filter(None, (no_room[0], no_time[0])))
         warnings.append(
-            f"with --on-board the law will run without {' and '.join(OPTIONAL_BLOCKS[x] for x in left_out)}, "
+            f"with --on-board the law will run without {' and '.join(lacking)}, "
             f"since on {board.name} all of it would take {lack}. Runs from the host lose nothing. For the "
             f"whole law on the board, {faster if no_time[0] else f'choose {roomier}'}."
         )

@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 
 from controllers.certificate.controller import Controller
-from controllers.law.assembly import OPTIONAL_BLOCKS, optional_blocks
+from controllers.law.assembly import OPTIONAL_BLOCKS, left_out, optional_blocks
 from controllers.law.c_export.program import CProgram
 from controllers.law.compiled import CompiledLaw
 from controllers.law.spec import Law
@@ -34,7 +34,7 @@ class OnBoardSession(Session):
         port = make_port(address or plant.link, plant.baud)
         self._board = OnBoardLink(port, plant.connect_timeout_s, plant.watchdog_s, unattended)
         self._optional: frozenset[str] | None = None
-        self._left_out: frozenset[str] = frozenset()
+        self._left_out: list[str] = []
         super().__init__(rig, self._board, persist=persist)
 
     def as_run(self, controller: Controller) -> Controller:
@@ -48,8 +48,9 @@ class OnBoardSession(Session):
             return super().compile(law)
         on_board = self._as_built(law)
         optional = on_board.assembly.optional | (optional_blocks(law) & {"start"})
-        self._left_out = optional_blocks(on_board.law) - optional
-        if "feedforward" in self._left_out and (self.rig.run.max_speed or self.rig.run.max_acceleration):
+        wanted = optional_blocks(on_board.law)
+        self._left_out = left_out(wanted, optional)
+        if "feedforward" in wanted - optional and (self.rig.run.max_speed or self.rig.run.max_acceleration):
             raise InputError(
                 "the board was built without feed-forward, so it cannot keep to run.max_speed or "
                 "run.max_acceleration. Run `hil firmware --update`, and flash the board again."
@@ -58,9 +59,9 @@ class OnBoardSession(Session):
 
     def warnings(self) -> list[str]:
         lacking = [
-            f"the board was built without {OPTIONAL_BLOCKS[name]}, so the law runs without. To have it, run "
+            f"the board was built without {block}, so the law runs without. To have it, run "
             "`hil firmware --update` and flash the board again."
-            for name in sorted(self._left_out)
+            for block in self._left_out
         ]
         return [*lacking, *super().warnings()]
 

@@ -1,12 +1,14 @@
 """On-board mode with a board that the first release wrote, and gentle starts on boards of both kinds."""
 
 import ctypes
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import hil as api
+from tests.controllers import laws
 from tests.firmware.host_board import Board, sources
 from tests.firmware.test_on_board import files, library, plant, run  # noqa: F401
 from tests.firmware.tools import EMULATORS, call
@@ -49,3 +51,13 @@ def test_the_first_release_follows_a_moving_reference_and_says_what_it_lacks(run
     limited = api.load_rig(files[0]).updated(run={"max_speed": {"theta": 0.1}})
     with pytest.raises(api.InputError, match=r"cannot keep to run\.max_speed"):
         run(limited, overwrite=True)
+
+
+@pytest.mark.parametrize(
+    ("name", "flashed"),
+    [("servo", 0x59A691B3), ("propeller", 0xA5932D2E), ("boost", 0xDCF11DC5), ("mixer", 0xC8C172E3)],
+)
+def test_a_board_that_was_flashed_with_a_plan_and_the_monitor_is_still_known(name, flashed):
+    """Its hash is of these blocks' statements. So what is added to them must be an optional block."""
+    program = laws.program_of(getattr(laws, name)(), "float")
+    assert replace(program, optional=frozenset({"start", "feedforward", "monitor"})).structure_hash == flashed

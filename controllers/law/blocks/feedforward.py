@@ -5,23 +5,25 @@ signals added to the loop, which leave its Jacobian alone. Once the plan has arr
 the law is K Z + offset again, with its integrators shifted.
 """
 
+from collections.abc import Collection
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from controllers.law.block import Block, Wiring
 from controllers.law.blocks.plan import Plan
 from controllers.law.fitted import FittedPlant
-from controllers.law.statements import If, Set, Value, clip, dot, set_each, total
+from controllers.law.statements import DT, If, Set, Statement, Value, clip, dot, set_each, total
 from controllers.law.steering import Steering
 
 
-def feedforward(wiring: Wiring, fitted: FittedPlant | None) -> Block:
+def feedforward(wiring: Wiring, fitted: FittedPlant | None, optional: Collection[str]) -> Block:
     """With no `fitted` plant, or no feed-forward in the law, every parameter is zero and the block is off."""
     law, block = wiring.law, Block("feedforward")
     steering = Steering(fitted, law.feedforward) if fitted and law.feedforward else None
     dead_time_s = law.plant.dead_time_over(law.link_delay_s) if law.plant else 0.0
     block.switch = block.scalar("planning", "parameter", bool(steering), "0 turns feed-forward off")
-    plan = Plan(wiring, block, steering)
+    plan = Plan(wiring, block, steering, optional)
     if steering:
         lag_s, spread_s = steering.moments
         block.declare("preview", "constant", np.column_stack([lag_s + dead_time_s, spread_s]))
@@ -38,16 +40,26 @@ def feedforward(wiring: Wiring, fitted: FittedPlant | None) -> Block:
         late[law.states.index(name)] if name in wiring.estimated else setpoint + trailing
         for name, setpoint, trailing in zip(law.track, plan.setpoints, plan.trailing, strict=True)
     )
-    _delay(plan, [*to_delay, *planned_outputs], [*delayed, *outputs], dead_time_s)
+    remember = _delay(plan, [*to_delay, *planned_outputs], [*delayed, *outputs], dead_time_s)
 
     inputs = range(len(law.states), len(law.states) + len(law.inputs))
     planned = [plan.now(i) for i in inputs]
+    after_a_gap: list[Statement] = []
     if law.dynamic:
         rate = plan.parameter("plan_rate_hz", (), lambda _: 1 / plan.period_s, "of the ticks")[()]
         planned = [rate * plan.steps[i] for i in inputs]
+        after_a_gap += (
+            Set(command, command + (1 / DT - rate) * plan.steps[i])
+            for command, i in zip(wiring.command, inputs, strict=True)
+        )
+    adding: list[Statement] = []
     for i, (command, friction) in enumerate(zip(wiring.command, _friction(plan), strict=True)):
         added = planned[i] - wiring.offset[i] - delayed[i] - undelayed[i] + friction
-        block.control.append(Set(command, command + added))
+        adding.append(Set(command, command + added))
+    if plan.catch_up:
+        adding = plan.catch_up.finish([plan.steps[i] for i in inputs], remember, after_a_gap, adding)
+    block.control += adding
+    block.update += remember
 
     block.when_off = set_each(outputs, wiring.reference)
     wiring.goal = list(outputs)
@@ -97,8 +109,11 @@ def _filtered(wiring: Wiring, plan: Plan) -> dict[int, Value]:
     return dict(zip(map(law.states.index, estimated), velocities, strict=True))
 
 
-def _delay(plan: Plan, values: list[Value], results: list[Value], dead_time_s: float) -> None:
-    """The rig answers a dead time late, so the plan is delayed too, by Thiran's all-pass filter."""
+def _delay(plan: Plan, values: list[Value], results: list[Value], dead_time_s: float) -> list[Statement]:
+    """The rig answers a dead time late, so the plan is delayed too, by Thiran's all-pass filter.
+
+    Returns what moves the filter on by one step.
+    """
     block, ticks = plan.block, dead_time_s / plan.period_s + 0.5  # holding the input adds half a tick
     a = plan.parameter("plan_all_pass", (), lambda _: (1 - ticks) / (1 + ticks), "for the dead time")[()]
     memory = block.state("plan_delay", [*plan.law.inputs, *plan.law.track])
@@ -108,10 +123,8 @@ def _delay(plan: Plan, values: list[Value], results: list[Value], dead_time_s: f
     block.control += set_each(given, values)
     block.control.append(If(fresh, set_each(memory, (value - a * value for value in given))))
     block.control += set_each(results, (a * value + kept for value, kept in zip(given, memory, strict=True)))
-    block.update += set_each(
-        memory, (value - a * result for value, result in zip(given, results, strict=True))
-    )
-    block.update.append(Set(fresh, 0.0))
+    kept = (value - a * result for value, result in zip(given, results, strict=True))
+    return [*set_each(memory, kept), Set(fresh, 0.0)]
 
 
 def _friction(plan: Plan) -> list[Value]:

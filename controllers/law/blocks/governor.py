@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from controllers.law.block import Block, Wiring
+from controllers.law.blocks.catch_up import CatchUp
 from controllers.law.fitted import Array
 from controllers.law.moves import BRAKING, LARGE, Pace, limited_signals, move_bounds
 from controllers.law.statements import (
@@ -48,8 +49,9 @@ class Governor:
         deviation: Variable,
         trailing: Sequence[Value],
         on_move: list[Statement],
+        catch_up: CatchUp | None,
     ) -> None:
-        self.wiring, self.block, self.steering = wiring, block, steering
+        self.wiring, self.block, self.steering, self.catch_up = wiring, block, steering, catch_up
         self.law = law = wiring.law
         self.setpoints, self.deviation, self.trailing = setpoints, deviation, trailing
         self.signals = limited_signals(law, wiring.limits)
@@ -76,12 +78,18 @@ class Governor:
         self.targets = [
             reference + lead for reference, lead in zip(wiring.reference, wiring.lead, strict=True)
         ]
+        aiming: list[Statement] = []
+        if catch_up:  # in the ticks that were missed, the law knew only the references from before
+            known = block.state("plan_target", list(law.track), "each reference as last seen")
+            block.start += set_each(known, self.targets)
+            aiming, self.targets = [If(~catch_up.behind, set_each(known, self.targets))], list(known)
         moving = [*self._measure(), *(statement for j in outputs for statement in self._move(j))]
         moving += [If(any_of(differs(each, 0.0) for each in self.moves), on_move)] if on_move else []
         block.start += set_each([*self.means, *self.used], [0.0] * (len(self.means) + len(self.used)))
         resting = set_each(self.used, [0.0] * len(self.used))
         self.statements: list[Statement] = [
-            If(any_of(map(differs, self.targets, setpoints)), moving, resting)
+            *aiming,
+            If(any_of(map(differs, self.targets, setpoints)), moving, resting),
         ]
         self.afterwards = set_each(
             self.means,
@@ -156,6 +164,9 @@ class Governor:
                 planned[name] = dot(row, self.deviation)
             low, high, _ = self.bounds.row(c)
             statements.append(Set(self.shift, actual[name] - planned[name]))
+            if self.catch_up and name in law.inputs:
+                unsent = self.catch_up.unsent[law.inputs.index(name)]
+                statements.append(If(self.catch_up.late, [Set(self.shift, self.shift + unsent)]))
             statements += set_each(self.room.row(c), (self.shift - low, high - self.shift))
         return statements
 

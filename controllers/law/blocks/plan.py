@@ -1,11 +1,12 @@
 """The plan: a copy of the fitted plant inside the law, which makes each move first."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from controllers.law.block import Block, Wiring
+from controllers.law.blocks.catch_up import CatchUp
 from controllers.law.blocks.governor import Governor
 from controllers.law.moves import LARGE
 from controllers.law.statements import (
@@ -39,11 +40,14 @@ class Plan:
     for the present setpoints and nonlinear terms, and a deviation from that, which dies away linearly.
     """
 
-    def __init__(self, wiring: Wiring, block: Block, steering: Steering | None) -> None:
+    def __init__(
+        self, wiring: Wiring, block: Block, steering: Steering | None, optional: Collection[str]
+    ) -> None:
         self.law = law = wiring.law
         self.block, self.steering = block, steering
         self.period_s = 1 / (law.rate_hz or 1.0)
         self.period = self.parameter("plan_period_s", (), lambda _: self.period_s, "of a tick")[()]
+        self.catch_up = CatchUp(block, self.period, len(law.inputs)) if "catch_up" in optional else None
         self.names = names = (*law.states, *law.inputs, *law.lags.names)
         self.setpoints = block.state("plan_setpoint", list(law.track))
         self.residuals = block.state("plan_residual", [repr(term.tree) for term in law.nonlinear_terms])
@@ -73,12 +77,16 @@ class Plan:
                 "plan_follow_s", (), lambda s: _FOLLOWED_RESPONSES * s.step_response[0][-1], "after a move"
             )
             on_move = [Set(left_s, span_s[()])]
-            follow_terms = [If(left_s > 0, [*residuals_at(planned), Set(left_s, left_s - DT)])]
+            step_s = self.period if self.catch_up else DT
+            follow_terms = [If(left_s > 0, [*residuals_at(planned), Set(left_s, left_s - step_s)])]
         block.start += on_move
         self.trailing = [self._trailing(j) for j in range(len(law.track))]
         """Each planned output less its setpoint."""
-        governor = Governor(wiring, block, steering, self.setpoints, self.deviation, self.trailing, on_move)
-        block.advance = [*governor.statements, *follow_terms, *self._move_rest(rests), *governor.afterwards]
+        governor = Governor(
+            wiring, block, steering, self.setpoints, self.deviation, self.trailing, on_move, self.catch_up
+        )
+        block.advance = [*self.catch_up.begin] if self.catch_up else []
+        block.advance += [*governor.statements, *follow_terms, *self._move_rest(rests), *governor.afterwards]
         block.advance += self._tick()
 
     def parameter(
@@ -150,13 +158,22 @@ class Plan:
         flow = self.parameter(
             "plan_flow", (size, size), lambda s: s.after(self.period_s) - np.eye(size), "over one tick"
         )
-        extra = self.block.scratch("extra_ticks")[()]
-        uneven: list[Statement] = [
-            Set(extra, minimum(DT / self.period - 1, 1.0)),  # a longer stride could make it unstable
-            *for_each("i", size, lambda i: [Set(deviation[i], deviation[i] + extra * steps[i])]),
-        ]
+
+        def stretch(ticks: Value) -> list[Statement]:
+            return for_each("i", size, lambda i: [Set(deviation[i], deviation[i] + ticks * steps[i])])
+
+        if self.catch_up:
+            uneven = self.catch_up.shorten(stretch)
+        else:  # as on boards that were flashed without it, whose hash is of these very statements
+            extra = self.block.scratch("extra_ticks")[()]
+            uneven = [
+                If(
+                    differs(DT, self.period),
+                    [Set(extra, minimum(DT / self.period - 1, 1.0)), *stretch(extra)],
+                )
+            ]
         return [
             *for_each("i", size, lambda i: [Set(steps[i], dot(flow.row(i), deviation))]),
             *for_each("i", size, lambda i: [Set(deviation[i], deviation[i] + steps[i] + TINY)]),
-            If(differs(DT, self.period), uneven),
+            *uneven,
         ]

@@ -5,7 +5,18 @@ from dataclasses import dataclass
 
 from controllers.law.c_export.program import CProgram
 from controllers.law.c_export.tick import CTick
-from controllers.law.statements import DT, Accumulate, If, Loop, Operand, Set, Statement, Value, as_value
+from controllers.law.statements import (
+    DT,
+    Accumulate,
+    If,
+    Loop,
+    Operand,
+    Repeat,
+    Set,
+    Statement,
+    Value,
+    as_value,
+)
 
 __all__ = ["LawCost", "avr_cost"]
 
@@ -75,6 +86,8 @@ class _Counter:
             case Loop(_, count, body):
                 self.code_bytes += _LOOP_BYTES
                 return count * (_LOOP_CYCLES + self.cycles(body))
+            case Repeat(body, condition):
+                return self.cycles(body) + self._value(condition)
         return 0.0
 
     def _value(self, value: Operand) -> float:
@@ -106,13 +119,17 @@ def _in_mid_run(condition: Value) -> bool | None:
     if condition.operation in ("!=", ">"):
         left = condition.operands[0]
         # Even ticks, a reference that has not been reached, and a block that is turned on.
-        if left is DT or (left.operation == "cell" and left.operands[0].kind == "parameter"):
-            return left is not DT
+        if left is DT:
+            return False
+        if left.operation == "cell" and (
+            left.operands[0].kind == "parameter" or left.operands[0].name == "plan_target"
+        ):
+            return True
     if condition.operation not in ("not", "and", "or"):
         return None
     parts = [_in_mid_run(each) for each in condition.operands]
     if None in parts:
-        return None
+        return False if condition.operation == "and" and False in parts else None
     return (
         not parts[0]
         if condition.operation == "not"

@@ -15,6 +15,7 @@ from controllers.law.statements import (
     Loop,
     Note,
     Operand,
+    Repeat,
     Return,
     Set,
     Statement,
@@ -85,6 +86,8 @@ class CTick:
             case Loop(Counter(name), count, body):
                 yield f"for (int {name} = 0; {name} < {count}; {name}++) {{"
                 yield from [*self._indented(body), "}"]
+            case Repeat(body, condition):
+                yield from ["do {", *self._indented(body), f"}} while ({self._bare(condition)});"]
             case Return(status):
                 yield f"return {status};"
             case Note(remark):
@@ -142,6 +145,8 @@ def _settled(statements: Iterable[Statement]) -> list[Statement]:
                 result.append(If(_settle(condition), _settled(then), _settled(otherwise)))
             case Loop(counter, count, body):
                 result.append(Loop(counter, count, _settled(body)))
+            case Repeat(body, condition):
+                result.append(Repeat(_settled(body), condition))
             case _:
                 result.append(statement)
     return result
