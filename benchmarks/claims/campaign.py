@@ -1,5 +1,6 @@
 """One plant from its seed to its verdicts, and the table of many."""
 
+import functools
 from collections import Counter
 
 import numpy as np
@@ -7,20 +8,32 @@ import numpy as np
 from benchmarks.claims.judge import Judge
 from benchmarks.claims.plants import KINDS, certify, draw, log_of
 from controllers.errors import NoCertificate
+from controllers.law.assembly import optional_blocks
+from controllers.law.compiled import CompiledLaw
 
 
-def judge_of(seed):
-    """Raises NoCertificate where the product refuses."""
+def judge_of(seed, without=()):
+    """The law runs `without` those optional blocks. Raises NoCertificate where the product refuses."""
     case = draw(seed)
     log = log_of(case, np.random.default_rng(seed))
     controller = certify(case, log)
-    return Judge(controller.to_json(), controller.summary(), case.plant, case.hidden_weights, log)
+    law = controller.law_spec()
+
+    @functools.cache
+    def built(u):
+        optional = optional_blocks(law) - set(without)
+        return CompiledLaw(law, case.limits, case.estimated, u, optional)
+
+    def new_law(u):
+        return built(tuple(u)).copy()
+
+    return Judge(controller.to_json(), controller.summary(), case.plant, case.hidden_weights, log, new_law)
 
 
-def outcome(seed):
+def outcome(seed, without=()):
     record = {"seed": seed, "kind": KINDS[seed % len(KINDS)].__name__.replace("_", " ")}
     try:
-        judge = judge_of(seed)
+        judge = judge_of(seed, without)
     except NoCertificate as refusal:
         return record | {"refusal": str(refusal)}
     proved = judge.document["sampled"]["proved"]

@@ -7,19 +7,36 @@ import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.optimize import fsolve
 
-from benchmarks.claims.true_loop import LinearLoop, Recipe, run
+from benchmarks.claims.true_loop import LinearLoop, Recipe, run, run_whole
 
 NUMBER = r"(-?[\d,]*\.?\d+(?:e-?\d+)?)"
 TIME = NUMBER + r" (µs|ms|s|min|h)\b"
 UNITS_S = {"µs": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
 MOST_STEPS = 1200
+# Steps of the references, as shares of the way to the output's nearer limit.
+SMALL_STEP, LARGE_STEP = 1e-4, 0.3
+
+
+def ticks_of(gaps, steps):
+    """Whether there is a tick, by step and by pattern. Each pattern of gaps repeats."""
+    return np.column_stack(
+        [np.isin(np.arange(steps), np.cumsum([0, *np.resize(each, steps)])) for each in gaps]
+    )
+
+
+def dies_away(sizes):
+    """By a half at least, so that a steady swing cannot pass by chance."""
+    return sizes[-len(sizes) // 6 :].max() < 0.5 * sizes[: len(sizes) // 2].max()
 
 
 class Judge:
-    """One certificate, as its file and its text, beside the true plant."""
+    """One certificate, as its file and its text, beside the true plant.
 
-    def __init__(self, document, text, plant, hidden_weights, log):
-        self.document, self.plant, self.log = document, plant, log
+    `new_law(u)` gives the whole law as it runs, plan included, for a plant that has had the input u.
+    """
+
+    def __init__(self, document, text, plant, hidden_weights, log, new_law):
+        self.document, self.plant, self.log, self.new_law = document, plant, log, new_law
         self.lines = {
             label: " ".join(body.split())
             for label, body in re.findall(r"(?m)^(\w[\w -]*):(.*(?:\n .*)*)", text)
@@ -75,10 +92,10 @@ class Judge:
     def jacobian(self, z):
         return self.field(z[:, None] + 1e-30j * np.eye(len(z))).imag / 1e-30
 
-    def within(self, x, u, y):
+    def within(self, x, u, y, spare=0.0):
         signals = np.concatenate([x[:, : len(self.plant.states)], u, y], axis=1)
         low, high = np.array(list(self.bounds.values())).T[:, :, None]
-        return bool(np.all((low <= signals) & (signals <= high)))
+        return bool(np.all((low + spare <= signals) & (signals <= high - spare)))
 
     def decays(self, period_s, dead_time_s, beta=0.0, slopes=None):
         loops = (
@@ -92,7 +109,8 @@ class Judge:
         checks = (self.data_range, self.contraction, self.sampled_decay, self.delay_margin, self.lowest_rate)
         found = {check.__name__: check() for check in checks}
         if self.rest_within:
-            found |= self.runs() | {"transients": self.transients(), "equilibrium": self.equilibrium()}
+            found |= self.runs() | self.whole_law()
+            found |= {"transients": self.transients(), "equilibrium": self.equilibrium()}
             found |= {"settling": self.settling(), "likely_margin": self.likely_margin()}
         return {name: bool(verdict) for name, verdict in found.items() if verdict is not None}
 
@@ -159,24 +177,28 @@ class Judge:
         radius = reach / math.sqrt(self.P[0, 0]) * (share or 100) / 100
         return centre[:, None] + radius * self.root @ np.hstack([rays, -rays])
 
+    def missed_ticks(self):
+        return int(self.read("Margins", rf"or {NUMBER} ticks? missed") or 0)
+
+    def steps(self):
+        return min(round(30 / self.document["beta"] / self.period_s), MOST_STEPS)
+
+    def gaps(self, missed):
+        """Four patterns of the periods from one tick to the next."""
+        most = missed + 1
+        return [[most], [most, 1], [most, 1, 1, most], self.random.integers(1, most + 1, 99)]
+
     def runs(self):
         """The safe set and the missed ticks, on the nonlinear sampled loop."""
         if not self.lines["Margins"].startswith("Proved"):
             return {}
-        missed = int(self.read("Margins", rf"or {NUMBER} ticks? missed") or 0)
+        missed = self.missed_ticks()
         edge = self.edge(4) if "sampled loop" in self.lines["Safe set"] else None
         near = self.rest[:, None] + 1e-4 * self.root @ self.random.normal(size=(len(self.P), 1))
         z = np.hstack([np.tile(near, 4), *([] if edge is None else [edge])])
-        steps = min(round(30 / self.document["beta"] / self.period_s), MOST_STEPS)
-        gaps = [
-            [missed + 1],
-            [missed + 1, 1],
-            [missed + 1, 1, 1, missed + 1],
-            self.random.integers(1, missed + 2, 99),
-        ]
+        steps = self.steps()
         ticking = np.ones((steps, z.shape[1]), dtype=bool)
-        for column, pattern in enumerate(gaps):
-            ticking[1:, column] = np.isin(np.arange(1, steps), np.cumsum(np.resize(pattern, steps)))
+        ticking[:, :4] = ticks_of(self.gaps(missed), steps)
         seen, held, integrals, lags = self.parts(z)
         memory = np.vstack([seen, held, integrals, lags, lags])
         x, u, y = run(self.document, self.plant, self.physical(z)[0], memory, ticking)
@@ -188,6 +210,47 @@ class Judge:
         shrinks = distances[-steps // 3 :].max(axis=0) < distances[: steps // 2].max(axis=0)
         safe = None if edge is None else shrinks[4:].all() and self.within(x[..., 4:], u[..., 4:], y[..., 4:])
         return {"missed_ticks": shrinks[:4].all() if missed else None, "safe_set": safe}
+
+    def whole_law(self):
+        """The law itself starts at rest, and then its references step: with no tick missed, with each number
+        in a row that is claimed, and with mixtures. It must come to rest again, at the new references.
+
+        The claim is for motions that clip nothing and keep within the bounds. A large step may not, and is
+        then excused. A small one can get that far only if the law is unstable.
+        """
+        if not (self.lines["Margins"].startswith("Proved") and self.law.track):
+            return {}
+        missed, steps = self.missed_ticks(), self.steps()
+        gaps = [[gap] for gap in range(1, missed + 2)] + (self.gaps(missed)[1:] if missed else [])
+        ticking = np.vstack([np.ones((steps, len(gaps)), dtype=bool), ticks_of(gaps, steps)]).repeat(
+            2, axis=1
+        )
+        count, sizes = ticking.shape[1], np.tile([SMALL_STEP, LARGE_STEP], len(gaps))
+        references = np.tile(list(self.law.track.values()), (2 * steps, count, 1)).astype(float)
+        room = [np.abs(self.bounds[name] - value).min() for name, value in self.law.track.items()]
+        references[steps + 1 :] -= np.outer(sizes, room)
+
+        start, first = self.physical(np.tile(self.rest[:, None], count))
+        laws = [self.new_law(first[:, 0]) for _ in range(count)]
+        x, u, y = run_whole(laws, self.plant, self.period_s, start, first, ticking, references)
+        named = self.law.named(*(each.swapaxes(0, 1) for each in (x, u, y)))
+        errors = np.stack([named[name] for name in self.law.track], axis=-1) - references
+
+        def comes_to_rest(k):
+            motion = (x[steps:, :, k], u[steps:, :, k], y[steps:, :, k])
+            if not self.within(*(each[..., None] for each in motion), spare=1e-9):
+                return sizes[k] == LARGE_STEP
+            return dies_away(np.abs(errors[steps:, k]).max(axis=1)) and dies_away(
+                np.abs(motion[1] - motion[1][-1]).max(axis=1)
+            )
+
+        if not self.within(x[:steps], u[:steps], y[:steps], spare=1e-9):  # a poor model gave a rough start
+            return {}
+        verdicts = [comes_to_rest(k) for k in range(count)]
+        return {
+            "whole_law": all(verdicts[:2]),
+            "whole_law_with_missed_ticks": all(verdicts[2:]) if missed else None,
+        }
 
     def transients(self):
         """They are claimed of the fitted plant, which is the true one only on exact data."""

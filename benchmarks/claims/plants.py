@@ -74,8 +74,21 @@ def resonant(random):
 
 
 def stiff(random):
-    """A motor whose winding is up to ten times as fast as the sampling."""
+    """A slow load behind an actuator that is fast beside the sampling."""
     rate_hz = between(random, 50, 300)
+    return (motor if random.random() < 0.5 else ringing_actuator)(random, rate_hz)
+
+
+def ringing_actuator(random, rate_hz):
+    """The plan then has a mode that turns far in one tick."""
+    rad_s, damping, lag_s = rate_hz * between(random, 0.5, 2), between(random, 0.15, 0.5), 100 / rate_hz
+    A = np.array([[-1 / lag_s, 1 / lag_s, 0], [0, 0, rad_s], [0, -rad_s, -2 * damping * rad_s]])
+    plant = TruePlant(A, np.array([[0], [0], [rad_s]]))
+    return Case(plant, between(random, 1, 4) / lag_s, {"track": {"x0": 0.3}}, rate_hz=rate_hz)
+
+
+def motor(random, rate_hz):
+    """Its winding is up to ten times as fast as the sampling."""
     winding = rate_hz * between(random, 0.5, 10)
     A = np.array([[0, 1, 0], [0, -between(random, 0.2, 3), 10], [0, -0.05 * winding, -winding]])
     plant = TruePlant(

@@ -3,6 +3,7 @@
 It imports nothing from the library. Every function takes one column for each run.
 """
 
+import contextlib
 import functools
 import math
 from dataclasses import dataclass
@@ -179,23 +180,18 @@ class LinearLoop:
         return round(turns.sum() / math.pi) == len(self.A)
 
 
-def run(document, plant, x, memory, ticking):
-    """The nonlinear sampled loop, unclipped, from settled starts. `ticking` says when each run ticks.
+def drive(plant, period_s, x, first, steps, tick):
+    """The nonlinear sampled plant under `tick(step, x, y)`, with the command `first` already acting.
 
     Returns the states, the commands and the measured outputs, by step.
     """
-    law, period_s = Recipe(document, plant), 1 / document["rig"]["rate_hz"]
     ticks = math.floor(plant.dead_time_s / period_s + 1e-9)
     late_s = max(plant.dead_time_s - ticks * period_s, 0.0)
     stages = [(age, *plant.held(span_s)) for age, span_s in ((1, late_s), (0, period_s - late_s)) if span_s]
-    y = plant.measure(x, np.zeros((len(plant.inputs), x.shape[1])))
-    first = law.tick(memory, x, y, period_s, settled=True)[0]
-    sent, history, since_s = [first] * (ticks + 1), [], np.full(x.shape[1], period_s)
-    for step, now in enumerate(ticking):
+    sent, history = [first] * (ticks + 1), []
+    for step in range(steps):
         y = plant.measure(x, sent[-1 - ticks])
-        command, after = law.tick(memory, x, y, since_s, settled=not step)
-        memory, since_s = np.where(now, after, memory), np.where(now, 0.0, since_s) + period_s
-        sent.append(np.where(now, command, sent[-1]))
+        sent.append(tick(step, x, y))
         history.append((x, sent[-1], y))
         for age, flow, push, B in stages:  # exponential Runge-Kutta of order two, for the stiff plants' sake
             u = sent[-1 - ticks - age]
@@ -203,3 +199,39 @@ def run(document, plant, x, memory, ticking):
             x = flow @ x + push @ (B @ u + plant.N @ terms)
             x = x + push @ plant.N @ (plant.nonlinear(x, u) - terms) / 2 if plant.terms else x
     return tuple(map(np.array, zip(*history, strict=True)))
+
+
+def run(document, plant, x, memory, ticking):
+    """`drive` under the recipe, unclipped, from settled starts. `ticking` says when each run ticks."""
+    law, period_s = Recipe(document, plant), 1 / document["rig"]["rate_hz"]
+    y = plant.measure(x, np.zeros((len(plant.inputs), x.shape[1])))
+    held, since_s = law.tick(memory, x, y, period_s, settled=True)[0], np.full(x.shape[1], period_s)
+
+    def tick(step, x, y):
+        nonlocal held, memory, since_s
+        now, (command, after) = ticking[step], law.tick(memory, x, y, since_s, settled=not step)
+        memory, since_s = np.where(now, after, memory), np.where(now, 0.0, since_s) + period_s
+        held = np.where(now, command, held)
+        return held
+
+    return drive(plant, period_s, x, held, len(ticking), tick)
+
+
+def run_whole(laws, plant, period_s, x, first, ticking, references):
+    """`drive` under the laws that are on trial, one for each run, with `references` by step and by run.
+
+    A law is a black box: it is given its `references`, and `step(signals, dt_s)` returns its command.
+    """
+    held, last = first.copy(), np.full(len(laws), -1)
+
+    def tick(step, x, y):
+        signals = np.vstack([x[: len(plant.states)], y]).T
+        for k in np.flatnonzero(ticking[step]):
+            laws[k].references[:] = references[step, k]
+            with contextlib.suppress(FloatingPointError):  # only once the plant is long past its limits
+                held[:, k] = laws[k].step(signals[k], (step - last[k]) * period_s)
+            last[k] = step
+        return held.copy()
+
+    with np.errstate(over="ignore", invalid="ignore"):
+        return drive(plant, period_s, x, first, len(ticking), tick)

@@ -300,4 +300,6 @@ def test_the_campaigns_judge_refutes_overstated_claims():
         "Range": "x0 in [-2, 2]",
     }
     with np.errstate(all="ignore"):
-        assert list(judge.verdicts().values()) == [False] * 11
+        verdicts = judge.verdicts()
+    assert verdicts.pop("whole_law")  # with no tick missed, it is as stable as ever
+    assert list(verdicts.values()) == [False] * 12
