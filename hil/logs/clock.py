@@ -18,6 +18,8 @@ COUNTER_UNITS = ("s", "ms", "us", "ns")
 AGREEMENT = 1.25  # the factor within which two sample times are the same
 PLAUSIBLE_TICKS = (1e-3, 100.0)  # of the rig, between two rows of a log with no stated unit
 PLAUSIBLE_WHOLE_TICKS = 10.0  # the same where all times are whole numbers, as a counter's are
+# Read as milliseconds, a path with no unit would be a plausible move if it took so long and were so fine.
+SHORTEST_MOVE_S, SHORTEST_MOVE_TICKS, FINEST_STEP_TICKS = 0.2, 30.0, 0.05
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,31 @@ def find_clock(
             _doubt_stated_unit(table, options, step, stated, rate_hz)
     origin = float(ticks[0]) if abs(ticks[0]) / ticks_per_s > EPOCH_S else 0.0
     return Clock(ticks_per_s, origin, options.offset.get("t", 0.0))
+
+
+def waypoint_rate(table: LogTable, index: int, ticks: Array, rate_hz: float) -> float:
+    """Ticks a second of a path's time. Its rows may be any time apart, so no unit is ever guessed from them.
+
+    With no unit it is in seconds. Raises InputError if another would be as plausible.
+    """
+    where = f"{table.path}: the time in {describe_column(table.columns, index)}"
+    if stated := _stated_rate(table, index, LogSection(), where):
+        return stated
+    if unknown := split_time_unit(table.names[index])[1] or table.columns[index].unit:
+        raise InputError(f"{where} is in {quoted(unknown)}. Give it in one of {', '.join(TICKS_PER_SECOND)}.")
+    steps, length = np.diff(np.unique(ticks)), float(ticks[-1] - ticks[0])
+    step = float(np.median(steps)) if len(steps) else 0.0
+    long = length / 1e3 >= max(SHORTEST_MOVE_S, SHORTEST_MOVE_TICKS / rate_hz)
+    if long and step >= 1 and step / 1e3 * rate_hz >= FINEST_STEP_TICKS:
+        other = "ms"
+    elif any(low < ticks[0] < high for low, high in SERIAL_DAYS) and 0 < step < 0.1:
+        other = "days"
+    else:
+        return 1.0
+    raise InputError(
+        f"{where} has no unit. In seconds the path takes {duration(length)}, and in {other} "
+        f"{duration(length / TICKS_PER_SECOND[other])}. Say which in its heading: time (s) or time ({other})."
+    )
 
 
 def _nearest_unit(step: float, rate_hz: float, units: Iterable[str] = COUNTER_UNITS) -> tuple[str, bool]:

@@ -76,6 +76,13 @@ def is_time_heading(heading: str) -> bool:
     return plain(split_time_unit(heading)[0]) in TIME_NAMES
 
 
+def is_plainly_time(heading: str, unit: str = "") -> bool:
+    """Enough so to overrule a time that the file has of its own. A T may as well be a temperature."""
+    name, written = split_time_unit(heading)
+    doubtful = name == "T" or (name == "t" and bool(written or unit))
+    return is_time_heading(heading) and (not doubtful or time_unit(written or unit) is not None)
+
+
 def matlab_name(name: str) -> str:
     """`name` as MATLAB allows it: ASCII letters, digits and _, starting with a letter."""
     spelt = re.sub(r"[^\x00-\x7f]", lambda match: f"u{ord(match[0]):04x}", name)

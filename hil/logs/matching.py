@@ -2,16 +2,17 @@
 
 import math
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 
 from controllers.errors import nearest_hint
 from hil.errors import InputError
-from hil.logs.headings import TIME_NAMES, folded, matlab_name, plain, split_time_unit, split_unit
+from hil.logs.headings import TIME_NAMES, folded, matlab_name, plain, split_time_unit, split_unit, time_unit
 from hil.logs.table import LogTable, describe_column, quoted
 from hil.rig import Rig
 from hil.rig.log_section import LogSection, logged_signals
 
 _DEGREES = ("deg", "degree", "degrees", "°", "grad", "deg/s", "°/s")
+_TEMPERATURES = ("°c", "°f", "c", "f", "k", "degc", "degf", "celsius", "kelvin")
 
 
 def _field(heading: str) -> str:
@@ -52,11 +53,12 @@ def find_columns(
     wanted = {name: options.columns.get(name, name) for name in names if name not in hidden}
     found = {name: _at_position(table, name, at) for name, at in wanted.items() if isinstance(at, int)}
     headings = {name: heading for name, heading in wanted.items() if isinstance(heading, str)}
-    # Mapped names choose first, and a column headed `t` is never a state called T.
+    # Mapped names choose first, and a column headed `t` or `T (s)` is never a state called T.
     found = _match(table, {n: h for n, h in headings.items() if n in options.columns}, found)
     if "t" not in found and "t" not in wanted and "t" in table.names:
         found = found if table.names.index("t") in found.values() else {**found, "t": table.names.index("t")}
     repeats = {f"t {index}": index for index in _repeats_of_time(table, found.get("t"))}
+    repeats |= {f"t {index}": index for index in range(len(table.columns)) if _has_time_unit(table, index)}
     found = _match(table, {n: h for n, h in headings.items() if n not in options.columns}, found | repeats)
     found = {name: index for name, index in found.items() if name not in repeats}
     if one_of_several and not found.keys() - {"t"}:
@@ -148,14 +150,49 @@ def _match(table: LogTable, headings: Mapping[str, str], found: Mapping[str, int
     return found
 
 
-def _find_time(table: LogTable, taken: Collection[int]) -> int | None:
+def find_heading(table: LogTable, headings: Iterable[str], among: Collection[int]) -> int | None:
+    """The column that fits the first of `headings` that any does. Raises InputError if two fit alike."""
+    free = [index for index in among if table.names[index] != "t" and not _has_time_unit(table, index)]
+    for heading in headings:
+        for alike in _LIKENESSES:
+            names = {index: (table.names[index], *table.columns[index].aliases) for index in free}
+            fitting = [index for index in free if any(name and alike(heading, name) for name in names[index])]
+            if len(fitting) > 1:
+                choices = " or ".join(describe_column(table.columns, index) for index in fitting[:4])
+                raise InputError(f"{table.path}: {heading!r} may be {choices}. Choose one by its number.")
+            if fitting:
+                return fitting[0]
+    return None
+
+
+def _has_time_unit(table: LogTable, index: int) -> bool:
+    """Whether it is a t or a T that is marked as a time."""
+    name, unit = split_time_unit(table.names[index])
+    return folded(name) == "t" and time_unit(unit or table.columns[index].unit) is not None
+
+
+def find_time(table: LogTable, among: Iterable[int]) -> int | None:
+    """Which of these columns is most plainly the time, if any is."""
+    return min(ranks := _time_ranks(table, among), key=ranks.__getitem__, default=None)
+
+
+def _time_ranks(table: LogTable, among: Iterable[int]) -> dict[int, float]:
     ranks = {}
-    for index, column in enumerate(table.columns):
-        name = plain(_field(split_time_unit(column.name)[0]))
-        if index not in taken and (name in TIME_NAMES or column.kind == "timestamp"):
+    for index in among:
+        column = table.columns[index]
+        written, unit = split_time_unit(column.name)
+        name = plain(_field(written))
+        if name == "t" and plain(unit or column.unit) in _TEMPERATURES:
+            continue
+        if name in TIME_NAMES or column.kind == "timestamp":
             # A bare T is as often a temperature, so it comes last.
             rank = TIME_NAMES.index(name) if name in TIME_NAMES else len(TIME_NAMES) - 1.5
-            ranks[index] = -1 if split_time_unit(column.name)[0] == "t" else rank
+            ranks[index] = -2 if column.name == "t" else -1 if written == "t" else rank
+    return ranks
+
+
+def _find_time(table: LogTable, taken: Collection[int]) -> int | None:
+    ranks = _time_ranks(table, (index for index in range(len(table.columns)) if index not in taken))
     chosen = min(ranks, key=ranks.__getitem__, default=None)
     if chosen is not None and len(ranks) > 1 + len(_repeats_of_time(table, chosen)):
         table.note(f"time is from {describe_column(table.columns, chosen)}; [log] columns can name another.")
@@ -188,15 +225,26 @@ def _listed(table: LogTable) -> str:
     return ", ".join(names[:24]) + (f" and {len(names) - 24} more" if names[24:] else "")
 
 
-def _check_degrees(table: LogTable, rig: Rig, options: LogSection, name: str, index: int) -> None:
+def is_in_degrees(table: LogTable, index: int, name: str) -> bool:
+    """Whether the column for the signal `name` is marked so, by more than that name itself."""
     column = table.columns[index]
-    unit = folded(column.unit or split_unit(column.name)[1] or column.name.rpartition("_")[2])
-    if unit not in _DEGREES or name in options.scale or (column.name == name and not column.unit):
+    last_word = re.split(r"[_ ]|(?<!deg)(?<!°)/", column.name.strip())[-1]
+    unit = folded(column.unit or split_unit(column.name)[1] or last_word)
+    return unit in _DEGREES and folded(name).rpartition("_")[2] not in _DEGREES
+
+
+def is_in_radians(rig: Rig, name: str) -> bool:
+    """Whether the rig file shows that it is."""
+    inside_a_sine = re.compile(rf"\b(sin|cos|tan)\(\s*{re.escape(name)}\s*\)")
+    return name in rig.plant.angles or any(inside_a_sine.search(term) for term in rig.design.dictionary)
+
+
+def _check_degrees(table: LogTable, rig: Rig, options: LogSection, name: str, index: int) -> None:
+    if name in options.scale or not is_in_degrees(table, index, name):
         return
-    in_radians = re.compile(rf"\b(sin|cos|tan)\(\s*{re.escape(name)}\s*\)")
     where = describe_column(table.columns, index)
     fix = f"under [log], scale = {{ {name} = {math.pi / 180!r} }}"
-    if name in rig.plant.angles or any(in_radians.search(term) for term in rig.design.dictionary):
+    if is_in_radians(rig, name):
         raise InputError(
             f"{table.path}: {where} is in degrees, but {name!r} is used in radians. Convert it: {fix}."
         )

@@ -14,8 +14,7 @@ from hil.errors import InputError
 from hil.logs.experiments import Experiment, find_experiments
 from hil.logs.formats import open_table
 from hil.logs.formats.memory import open_in_memory
-from hil.logs.headings import is_time_heading
-from hil.logs.matching import expected_headings
+from hil.logs.matching import expected_headings, find_time
 from hil.logs.metadata import listed
 from hil.logs.samples import Chunk, is_own
 from hil.logs.table import Flaw, LogTable
@@ -63,6 +62,8 @@ class LogStream:
     """Whether that is known to be in seconds."""
     units: Mapping[str, str] = field(default_factory=dict)
     """From a row of units, where the columns are as stored."""
+    indices: Mapping[str, int] = field(default_factory=dict)
+    """Each name's place in `table`, where the columns are as stored."""
 
     @property
     def estimated(self) -> list[str]:
@@ -217,10 +218,11 @@ def _as_stored(table: LogTable) -> LogStream:
             table.note(f"rows that cannot be read are NaN, {unread} in all. The first: {first}.")
 
     stamped = [name for name, index in indices.items() if table.columns[index].kind == "timestamp"]
-    time = "t" if "t" in indices else next(iter([*filter(is_time_heading, indices), *stamped]), None)
+    timing = find_time(table, indices.values())
+    time = next((name for name, index in indices.items() if index == timing), None)
     in_seconds = time in stamped or (time == "t" and is_own(table))
     units = {name: table.columns[index].unit for name, index in indices.items()}
-    return LogStream(table, tuple(indices), chunks, time, in_seconds, units)
+    return LogStream(table, tuple(indices), chunks, time, in_seconds, units, indices)
 
 
 def _within(passes: Passes, rig: Rig, table: LogTable) -> Passes:

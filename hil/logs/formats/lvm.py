@@ -20,7 +20,7 @@ from hil.errors import InputError
 from hil.logs.formats.decoding import decode_line, read_pieces
 from hil.logs.formats.numbers import MISSING, is_number
 from hil.logs.formats.timestamps import TimestampStyle
-from hil.logs.headings import is_time_heading
+from hil.logs.headings import is_plainly_time
 from hil.logs.table import BLOCK_ROWS, MAX_COLUMNS, Column, Flaw, LogTable, RowBlock, quoted
 
 UNTIMED_STEP = 1.0  # what LabVIEW writes as Delta_X for numbers that came with no timing
@@ -111,7 +111,8 @@ def _columns(segment: _Segment) -> list[Column]:
         return Column(name, segment.text("X_Unit_Label", channel) or unit)
 
     # A channel that holds the time is there because LabVIEW's own was of no use.
-    overruled = any(map(is_time_heading, headings)) or segment.text("X_Dimension", leader) not in ("", "Time")
+    timed = any(is_plainly_time(text, segment.text("Y_Unit_Label", k)) for k, text in enumerate(headings))
+    overruled = timed or segment.text("X_Dimension", leader) not in ("", "Time")
     columns = [Column(_X) if overruled else dataclasses.replace(time_column("t", leader), aliases=(_X,))]
     added: list[Column] = []
     for index, heading in enumerate(headings[1:], start=1):

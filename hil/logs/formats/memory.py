@@ -10,7 +10,7 @@ import pyarrow as pa
 from hil.errors import InputError
 from hil.logs.formats.arrays import NamedArray, table_of_arrays
 from hil.logs.formats.arrow import table_of_arrow
-from hil.logs.headings import is_time_heading
+from hil.logs.headings import is_plainly_time
 from hil.logs.table import LogTable, quoted
 from hil.rig.log_section import LogSection
 
@@ -50,7 +50,7 @@ def _from_pandas(frame: Any) -> pa.Table:
     index = frame.index
     if index.nlevels == 1 and index.name is not None and str(index.name) not in names:
         names, columns = [*names, str(index.name)], [*columns, index]
-    elif index.dtype.kind in "fmM" and not any(map(is_time_heading, names)):  # whole numbers only count rows
+    elif index.dtype.kind in "fmM" and not any(map(is_plainly_time, names)):  # whole numbers only count rows
         names, columns = [*names, "t"], [*columns, index]
     return pa.Table.from_arrays([_arrow_column(column) for column in columns], names=names)
 

@@ -13,7 +13,7 @@ from nptdms import TdmsFile
 
 from hil.logs.formats.arrays import MAX_LOADED_BYTES, NamedArray, explained, refuse_large, table_of_arrays
 from hil.logs.formats.lvm import UNTIMED_STEP
-from hil.logs.headings import is_time_heading
+from hil.logs.headings import is_plainly_time
 from hil.logs.table import LogTable, quoted
 
 
@@ -34,7 +34,10 @@ def _arrays(channels: list[Any]) -> Iterator[NamedArray]:
     # The time that LabVIEW gives a channel with no start is in 1904.
     starts = {c.path: c.properties.get("wf_start_time", np.datetime64("1904")) for c in channels}
     starts = {path: start for path, start in starts.items() if start > np.datetime64("1905")}
-    time_channels = {c.group_name: c for c in channels if is_time_heading(c.name) or c.dtype.kind == "M"}
+    units = {c.path: str(c.properties.get("unit_string", "")) for c in channels}
+    time_channels = {
+        c.group_name: c for c in channels if is_plainly_time(c.name, units[c.path]) or c.dtype.kind == "M"
+    }
     times: dict[tuple[float, float, int], str] = {}
 
     def name_of(channel: Any) -> str:
@@ -59,7 +62,7 @@ def _arrays(channels: list[Any]) -> Iterator[NamedArray]:
             f"{channel.group_name}.{channel.name}",
             channel.name,
         )
-        yield NamedArray(name_of(channel), channel[:], str(properties.get("unit_string", "")), aliases, time)
+        yield NamedArray(name_of(channel), channel[:], units[channel.path], aliases, time)
 
 
 @contextlib.contextmanager
