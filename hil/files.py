@@ -1,6 +1,7 @@
 """Writing files without losing one."""
 
 import contextlib
+import itertools
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -30,3 +31,17 @@ def replacing(path: Path) -> Iterator[Path]:
         scratch.replace(path)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def keep_copy(path: Path) -> Path:
+    """Copy gains.json to gains.earlier-1.json, or to the next free number, unless one of those is it."""
+    content = path.read_bytes()
+    for number in itertools.count(1):
+        copy = path.with_name(f"{path.stem}.earlier-{number}{path.suffix}")
+        if not os.path.lexists(copy):
+            with replacing(copy) as scratch:
+                scratch.write_bytes(content)
+            break
+        if copy.is_file() and not copy.is_symlink() and copy.read_bytes() == content:
+            break
+    return copy

@@ -15,7 +15,10 @@ def synth(
     rig: RigArgument,
     logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help="Logs of the plant.")],
     output: Annotated[
-        Path, typer.Option("-o", "--output", metavar="CTRL", help="The controller file to write.")
+        Path,
+        typer.Option(
+            "-o", "--output", metavar="CTRL", help="The controller file. One that it replaces is kept."
+        ),
     ],
     auto: Annotated[
         bool,

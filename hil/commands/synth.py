@@ -1,5 +1,7 @@
 """`hil synth`: from logs to a controller file."""
 
+import contextlib
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,7 +21,7 @@ from controllers.selection.procedure import choose_controller
 from controllers.selection.region import region_from_limits
 from controllers.selection.stated import fit_stated
 from controllers.synthesis import check_design, synthesize
-from hil.files import refuse_existing, replacing
+from hil.files import keep_copy, refuse_existing, replacing
 from hil.logs.reading import LogSource, open_recordings
 from hil.loop.references import wanted_references
 from hil.rig import Rig, load_rig
@@ -32,13 +34,14 @@ _REFERENCES_CHECKED_S = 3600.0
 
 @dataclass(frozen=True)
 class Synthesis:
-    """A certified controller, and where it was written.
+    """A controller, and where it was written.
 
     Attributes:
-        controller: The gains and their certificate.
+        controller: The gains, their verdict and their certificate.
         path: The controller file, or None if none was asked for.
         notes: What the readers of the logs had to say, such as rows that they dropped.
         model: The form of model that the logs chose, or None if the rig file stated all of it.
+        earlier: Where the controller that it replaced is kept, if there was a different one.
 
     Examples:
         >>> rig = hil.init("pendulum").path
@@ -51,16 +54,22 @@ class Synthesis:
     path: Path | None
     notes: tuple[str, ...]
     model: ChosenModel | None = None
+    earlier: Path | None = None
 
     def summary(self) -> str:
-        """The certificate in plain words, and the model's equations if the logs chose them."""
+        """The verdict, the certificate in plain words, and the model's equations if the logs chose them."""
         model = [wording.describe(self.model)] if self.model else []
         written = [f"Wrote {self.path}."] if self.path else []
-        return "\n".join([*self.notes, self.controller.summary(), *model, *written])
+        kept = [f"The controller that was there is kept as {self.earlier}."] if self.earlier else []
+        verdict, _, certificate = self.controller.summary().partition("\n")
+        return "\n".join([verdict, *self.notes, certificate, *model, *written, *kept])
 
     def to_json(self) -> dict[str, Any]:
-        """The controller file's content, with `path`, `log_notes` and `chosen_model`."""
-        return self.controller.to_json() | {
+        """The controller file's content, with `path`, `earlier`, `log_notes` and `chosen_model`."""
+        return {
+            "verdict": self.controller.verdict,
+            **self.controller.to_json(),
+            "earlier": self.earlier and str(self.earlier),
             "path": self.path and str(self.path),
             "log_notes": list(self.notes),
             "chosen_model": self.model and wording.to_json(self.model),
@@ -79,8 +88,8 @@ def synth(
     Args:
         rig: The rig, or its file. Its [twin] is never read.
         logs: One log or several. Each is a file, a DataFrame, or a mapping of names to arrays.
-        output: The controller file. It is written in one step, only after the solver-free check has passed,
-            and may replace an earlier controller file and nothing else.
+        output: The controller file. It is written in one step, only after the solver-free check has passed.
+            It may replace only a controller file, which is kept beside it as NAME.earlier-1.json.
         auto: Let the logs choose the dictionary, hidden states, input shaping, friction and region,
             keeping whatever the rig file states.
 
@@ -105,13 +114,12 @@ def synth(
         raise InputError("synthesis needs at least one log. `hil acquire` records one.")
     path = None if output is None else Path(output)
     if path:
-        _refuse_other_files(path)
+        _controller_in(path)
     recordings = open_recordings(logs, rig)
     controller, model = design_controller(rig, recordings, auto)
-    if path:
-        save_controller(controller, path)
+    earlier = save_controller(controller, path) if path else None
     notes = tuple(note for recording in recordings for note in recording.notes)
-    return Synthesis(controller, path, notes, model)
+    return Synthesis(controller, path, notes, model, earlier)
 
 
 def design_controller(
@@ -135,6 +143,8 @@ def _with_auto(rig: Rig, recordings: Sequence[Recording]) -> str:
         controller, _ = design_controller(rig, recordings, auto=True)
     except (NoCertificate, InputError):
         return "--auto was tried on these logs too, and found no gains either."
+    if controller.objections:
+        return "--auto was tried on these logs too, and found only uncertified gains."
     return f"--auto was tried on these logs, and it certifies β = {number(controller.beta, 2)}."
 
 
@@ -159,27 +169,30 @@ def _checked_design(rig: Rig, auto: bool) -> Design:
     return design
 
 
-def save_controller(controller: Controller, path: str | Path) -> None:
-    """Write `controller` in one step, if its certificate holds as it would be read back."""
+def save_controller(controller: Controller, path: str | Path) -> Path | None:
+    """Write `controller` in one step, if its inequalities hold as it would be read back.
+
+    Returns where the controller that it replaced is kept, if there was a different one.
+    """
     path = Path(path)
-    _refuse_other_files(path)
     with replacing(path) as scratch:
         scratch.write_text(file_format.dumps(controller), encoding="utf-8")
         check_inequalities(scratch)
+        earlier = _controller_in(path)
+        return keep_copy(path) if earlier and earlier != _controller_in(scratch) else None
 
 
-def _refuse_other_files(path: Path) -> None:
-    """A slip such as `-o data.csv` must not cost the user an experiment."""
+def _controller_in(path: Path) -> dict[str, Any] | None:
+    """The document in a controller file, sound or not; None if there is nothing to lose. Raises InputError.
+
+    A slip such as `-o data.csv` or `-o notes.json` must not cost the user a file.
+    """
     refuse_existing(path, overwrite=True)
-    if not path.exists():
-        return
-    if path.is_file():
-        with path.open("rb") as file:
-            start = file.read(file_format.MAX_BYTES).strip()
-        if (
-            path.suffix.lower() == ".json"
-            or not start
-            or (start[:1] == b"{" and b'"format_version"' in start)
-        ):
-            return
-    raise InputError(f"{path} exists and is not a controller file. Choose another name, such as ctrl.json.")
+    if not path.exists() or (path.is_file() and not path.stat().st_size):
+        return None
+    if path.is_file() and path.stat().st_size <= file_format.MAX_BYTES:
+        with contextlib.suppress(ValueError, RecursionError):
+            document = json.loads(path.read_bytes())
+            if isinstance(document, dict) and {"format_version", "K", "checksum"} <= document.keys():
+                return document
+    raise InputError(f"{path} exists and is not a controller file. Choose another name, or remove it first.")
