@@ -128,8 +128,8 @@ def connect(
 class Listener:
     """Binds sockets, and admits over CURVE only the holder of the client key. Closing it closes them."""
 
-    def __init__(self, keys: str | Path | None = None, *, plain_if_local: bool = False) -> None:
-        self._keys, self._plain_if_local = keys, plain_if_local
+    def __init__(self, keys: str | Path | None = None) -> None:
+        self._keys = keys
         self._context = named_context()
         self._authenticator: Any = None
         self._sockets: list[zmq.Socket] = []
@@ -137,7 +137,7 @@ class Listener:
 
     def bind(self, kind: int, address: str, max_bytes: int) -> zmq.Socket:
         """A bound socket. Port 0 takes a free port, which its `last_endpoint` then names."""
-        folder = None if self._plain_if_local and is_local(address) else keys_for(address, self._keys)
+        folder = keys_for(address, self._keys)
         options: dict[int, int | bytes] = {}
         if folder:
             options = {zmq.CURVE_SERVER: 1, zmq.CURVE_SECRETKEY: _read_key(folder / "server.key_secret")}

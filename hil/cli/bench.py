@@ -12,6 +12,7 @@ from hil.cli.common import (
     FastOption,
     ForceOption,
     JsonOption,
+    KeysOption,
     LinkOption,
     OnBoardOption,
     RepeatOption,
@@ -84,8 +85,9 @@ def run(
     on_board: OnBoardOption = False,
     unattended: UnattendedOption = False,
     feed: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Publish for PlotJuggler: tcp://127.0.0.1:9872.")
+        str | None, typer.Option(metavar="ADDRESS", help="A live feed: on (for you alone), or an address.")
     ] = None,
+    keys: KeysOption = None,
     force: ForceOption = False,
     as_json: JsonOption = False,
 ) -> None:
@@ -104,7 +106,8 @@ def run(
             fast=fast,
             on_board=on_board,
             unattended=unattended,
-            feed=feed,
+            feed=None if feed == "off" else feed,
+            keys=keys,
             tell=tell,
             overwrite=force,
             progress=progress,

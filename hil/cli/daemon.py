@@ -19,7 +19,6 @@ from hil.cli.common import (
     show,
     tell,
 )
-from hil.daemon.channel import DEFAULT_FEED
 from hil.errors import InputError
 
 if TYPE_CHECKING:
@@ -41,8 +40,8 @@ def daemon(
         int | None, typer.Option(metavar="N", help="Remove this daemon's older logs. Default: keep all.")
     ] = None,
     feed: Annotated[
-        str, typer.Option(metavar="ADDRESS", help="The live feed for PlotJuggler, or off.")
-    ] = DEFAULT_FEED,
+        str, typer.Option(metavar="ADDRESS", help="The live feed: on (for you alone), off, or an address.")
+    ] = "on",
     keys: KeysOption = None,
     on_board: OnBoardOption = False,
     unattended: UnattendedOption = False,

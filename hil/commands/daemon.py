@@ -13,9 +13,9 @@ from hil.daemon import channel
 from hil.daemon.owner import Owner
 from hil.daemon.rotation import RotatingLog
 from hil.daemon.server import ControlServer
-from hil.errors import LinkError
+from hil.errors import EXPECTED
 from hil.logs.writer import log_metadata
-from hil.loop.feed import Feed
+from hil.loop.feed import ON, Feed
 from hil.loop.foreground import is_safe
 from hil.loop.running import registered
 from hil.loop.stopping import stopping_on_signals
@@ -63,7 +63,7 @@ def run_daemon(
     folder: str | Path = "hil-logs",
     rotate_mb: float = 256.0,
     keep_files: int | None = None,
-    feed: str | None = channel.DEFAULT_FEED,
+    feed: str | None = ON,
     keys: str | Path | None = None,
     on_board: bool = False,
     unattended: bool = False,
@@ -81,7 +81,7 @@ def run_daemon(
         folder: Where the logs go.
         rotate_mb: The size at which a new log begins.
         keep_files: How many of its own logs to keep. By default all are kept.
-        feed: Where to publish each sample, or None for nowhere.
+        feed: Where to publish each sample: an address, "on" for one that no other user can read, or None.
         keys: The folder of CURVE keys for tcp addresses, instead of $HIL_KEYS.
         on_board: Whether the board runs the law.
         unattended: Whether such a board runs on should this machine be lost.
@@ -109,8 +109,9 @@ def run_daemon(
         publisher = None
         try:
             publisher = stack.enter_context(contextlib.closing(Feed(feed, rig, keys))) if feed else None
-        except LinkError as error:
-            if feed != channel.DEFAULT_FEED:
+            warnings += publisher.warnings if publisher else []
+        except EXPECTED as error:
+            if feed != ON:
                 raise
             warnings.append(f"There is no live feed: {error}")
         log = RotatingLog(Path(folder), rig.path.stem, rotate_mb, keep_files)

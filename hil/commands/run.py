@@ -1,4 +1,4 @@
-"""`hil run`: a certified controller in the fixed-rate loop."""
+"""`hil run`: a controller in the fixed-rate loop."""
 
 import contextlib
 from collections.abc import Callable, Mapping
@@ -38,9 +38,10 @@ class RunResult:
         tracking_rms: The same, as a root mean square over the last second.
         final_state: Each state at the last tick.
         warnings: What was told before it started.
-        uncertified: How the run went beyond what the certificate covers.
+        uncertified: How the run went beyond the design's region and limits.
         tracking: Each tracked output's settling time, overshoot and error over the whole run.
         monitor: The monitor's first warnings, each with its time.
+        controller: The one that ran.
     """
 
     loop: LoopRecord
@@ -51,9 +52,11 @@ class RunResult:
     uncertified: tuple[str, ...]
     tracking: dict[str, TrackingMeasures]
     monitor: tuple[str, ...]
+    controller: Controller
 
     def summary(self) -> str:
-        lines = [f"Tracking of {name}: {measures.summary()}." for name, measures in self.tracking.items()]
+        lines = [self.controller.verdict_line()]
+        lines += [f"Tracking of {name}: {measures.summary()}." for name, measures in self.tracking.items()]
         lines += [
             f"Tracking error of {name}: {number(error)} at the end, {number(self.tracking_rms[name])} RMS "
             "over the last second."
@@ -66,6 +69,8 @@ class RunResult:
 
     def to_json(self) -> dict[str, Any]:
         return {
+            "verdict": self.controller.verdict,
+            "objections": list(self.controller.objections),
             **self.loop.to_json(),
             "tracking": {name: measures.to_json() for name, measures in self.tracking.items()},
             "tracking_error": self.tracking_error,
@@ -91,6 +96,7 @@ def run(
     unattended: bool = False,
     overwrite: bool = False,
     feed: str | None = None,
+    keys: str | Path | None = None,
     progress: Progress | None = None,
     tell: Callable[[str], None] = lambda _: None,
 ) -> RunResult:
@@ -111,9 +117,10 @@ def run(
         on_board: Whether the board runs the law.
         unattended: Whether such a board runs on should this machine be lost.
         overwrite: Whether an existing log may be replaced.
-        feed: An address at which to publish each sample.
+        feed: Where to publish each sample: an address, or "on" for one that no other user can read.
+        keys: The folder of CURVE keys for the feed, instead of $HIL_KEYS.
         progress: Told the seconds done and the seconds planned, about ten times a second.
-        tell: Hears the warnings before anything moves, and the monitor's as they come.
+        tell: Hears the verdict and the warnings before anything moves, and the monitor's as they come.
 
     Returns:
         How well the references were followed, and how the loop went.
@@ -146,10 +153,13 @@ def run(
         warnings += check_references(rig, controller, wanted).unless_refused()
         monitor, record = MonitorWatch(tell), TrackingRecord()
         sinks: list[Sink] = [monitor, record]
+        told = [controller.verdict_line()]
         if feed:
             from hil.loop.feed import Feed
 
-            sinks.append(stack.enter_context(contextlib.closing(Feed(feed, rig))))
+            sinks.append(publisher := stack.enter_context(contextlib.closing(Feed(feed, rig, keys))))
+            told.append(f"Live feed: {publisher.address}")
+            warnings += publisher.warnings
         session = open_session(rig, address, fast=fast, on_board=on_board, unattended=unattended)
         stack.enter_context(session).sinks += sinks
         if duration_s is None and not session.paced:
@@ -159,8 +169,8 @@ def run(
         law = admission.admit(session, controller, warnings)
         covered_ticks = None if on_board else admission.missed_ticks_allowed(session, controller)
         session.sinks.append(bounds := BoundsWatch(rig, controller, covered_ticks))
-        for text in warnings:
-            tell(f"Warning: {text}")
+        for text in (*told, *(f"Warning: {each}" for each in warnings)):
+            tell(text)
         event = {"kind": "start", "message": "run", "controller": controller.to_json(), "warnings": warnings}
         schedule = pack_schedule(law.law, wanted, free=free_angles(rig, controller))
         program = Program(law, event, duration_s=duration_s, schedule=schedule)
@@ -178,4 +188,5 @@ def run(
         tuple(bounds.findings()),
         record.measures(controller.plant.covered),
         tuple(monitor.findings()),
+        controller,
     )

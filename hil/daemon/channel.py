@@ -12,7 +12,6 @@ from hil.strict_json import dumps
 
 VERSION = 1
 MAX_BYTES = 4_000_000
-DEFAULT_FEED = "tcp://127.0.0.1:9872"  # where PlotJuggler looks first
 
 
 def control_address(given: str | None = None) -> str:

@@ -12,7 +12,7 @@ import zmq
 from controllers.printing import printable
 from firmware_bridge import access
 from hil.daemon import channel
-from hil.daemon.wording import describe_status
+from hil.daemon.wording import describe_status, describe_verdict
 from hil.errors import LinkError
 
 if TYPE_CHECKING:
@@ -41,7 +41,8 @@ class Answer:
 
     def summary(self) -> str:
         text = self.fields.get("message") or describe_status(self.fields)
-        return printable("\n".join([text, *(f"Warning: {each}" for each in self.fields.get("warnings", ()))]))
+        warnings = (f"Warning: {each}" for each in self.fields.get("warnings", ()))
+        return printable("\n".join(filter(None, [describe_verdict(self.fields), text, *warnings])))
 
     def to_json(self) -> dict[str, Any]:
         return self.fields
@@ -148,13 +149,15 @@ class DaemonClient:
         """A file is read here and goes as its points, since the daemon may be on another machine."""
         if isinstance(wanted, float) and math.isfinite(wanted):  # spared the slow imports
             return wanted
-        from hil.loop.reference_files import read_points
+        from hil.loop.reference_files import Follower, read_points
         from hil.loop.references import checked_form
         from hil.rig.run_section import Ramp, ReferenceFile
 
         written = checked_form(output, wanted)
         if isinstance(written, ReferenceFile):
-            return {"ramp": read_points(written, output, 1 / self.status()["rate_hz"])}
+            status = self.status().fields
+            kinds = (output in status.get(kind, ()) for kind in ("in_radians", "turning_freely"))
+            return {"ramp": read_points(written, Follower(output, 1 / status["rate_hz"], *kinds))}
         return written.model_dump() if isinstance(written, Ramp) else written
 
     def _exchange(self, socket: zmq.Socket, message: bytes, timeout_s: float) -> bytes:

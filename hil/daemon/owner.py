@@ -220,6 +220,7 @@ class Owner(DaemonState):
         self._timing_warnings, self._reference_warnings = timing_warnings, warnings
         how = "took over between two ticks" if swapping else "is running, and the plant is armed"
         return {
+            "verdict": controller.verdict,
             "message": f"{deployment.name} {how}.",
             "warnings": [*warnings, *timing_warnings],
             "controller": deployment.to_json(),

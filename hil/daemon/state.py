@@ -15,6 +15,7 @@ from hil.daemon.rotation import RotatingLog
 from hil.daemon.tuning import TuningLease
 from hil.errors import InputError, SafetyTrip
 from hil.loop.bounds import MonitorWatch
+from hil.loop.reference_files import Follower
 from hil.loop.session import Session
 
 ROLLBACKS = 16
@@ -29,8 +30,15 @@ class Deployment:
     checksum: str
 
     def to_json(self) -> dict[str, Any]:
-        beta, guarantee = self.controller.beta, self.controller.guarantee
-        return {"name": self.name, "checksum": self.checksum, "beta": beta, "guarantee": guarantee}
+        controller = self.controller
+        return {
+            "verdict": controller.verdict,
+            "objections": list(controller.objections),
+            "name": self.name,
+            "checksum": self.checksum,
+            "beta": controller.beta,
+            "guarantee": controller.guarantee,
+        }
 
 
 class DaemonState:
@@ -51,6 +59,7 @@ class DaemonState:
         self._tuning: TuningLease | None = None
         self._reference_warnings: list[str] = []
         self._timing_warnings: list[str] = []
+        self._followers = [Follower.on(self._rig, name) for name in self._rig.plant.states]
         self.stops = 0
         session.sinks += [self._recent, self._monitor]
 
@@ -63,6 +72,7 @@ class DaemonState:
         warnings = [monitor_warning, *self._reference_warnings, *self._timing_warnings]
         driving_warnings = filter(None, warnings) if session.driving else ()
         return {
+            "verdict": history[-1].controller.verdict if history else None,
             "state": self._state(),
             "cause": session.latch_message if session.latched else None,
             "t": session.now_s,
@@ -88,6 +98,8 @@ class DaemonState:
             "link": self._link,
             "rate_hz": plant.rate_hz,
             "limits": self._rig.limits,
+            "in_radians": [each.name for each in self._followers if each.in_radians],
+            "turning_freely": [each.name for each in self._followers if each.turns_freely],
             "log": self._log.path,
             "pid": os.getpid(),
         }

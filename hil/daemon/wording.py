@@ -6,11 +6,19 @@ from typing import Any
 from controllers.printing import duration
 
 
+def describe_verdict(reply: Mapping[str, Any]) -> str:
+    """Of the controller that was last deployed, as its own `verdict_line`. Empty if the reply names none."""
+    if not reply.get("verdict"):
+        return ""
+    return " ".join([f"Verdict: {reply['verdict']}.", *" ".join(reply["controller"]["objections"]).split()])
+
+
 def describe_state(status: Mapping[str, Any]) -> str:
     if status["cause"]:
         return f"{status['state']}, latched until `hil stop --release`: {status['cause']}"
     if status["state"] == "running" and (deployed := status["controller"]):
-        return f"running {deployed['name']} (β = {deployed['beta']:.3g}, {deployed['guarantee']})"
+        claim = f" (β = {deployed['beta']:.3g}, {deployed['guarantee']})"
+        return f"running {deployed['name']}{'' if deployed.get('objections') else claim}"
     if tuning := describe_tuning(status):
         return f"tuning: {tuning}"
     return "idle: disarmed, on the safe input" if status["state"] == "idle" else str(status["state"])
@@ -23,7 +31,7 @@ def describe_monitor(status: Mapping[str, Any]) -> str:
     if not monitor["on"]:
         return "turned off in the rig file"
     if monitor["warning"]:
-        return "warning: the rig is outside the certified set"
+        return "warning: the rig is outside what the controller was designed for"
     watching = status["state"] == "running" or status["references"]
     return "watching, with no warning" if watching else "waiting for a controller"
 

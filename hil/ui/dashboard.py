@@ -11,7 +11,7 @@ from rich.text import Text
 
 from controllers.printing import printable
 from hil.daemon.client import Answer, DaemonClient
-from hil.daemon.wording import describe_state, describe_timing, number
+from hil.daemon.wording import describe_state, describe_timing, describe_verdict, number
 from hil.errors import InputError, SafetyTrip
 from hil.ui import terminal
 
@@ -66,6 +66,10 @@ class Dashboard:
         banner = Text(printable(f" {describe_state(status.fields)} ".ljust(width)))
         banner.stylize(f"bold {_STYLES.get(status['state'], 'white on red')}")
         head = [banner, Text(describe_timing(status.fields))]
+        if verdict := describe_verdict(status.fields):
+            head.insert(
+                0, Text(printable(verdict), "bold" if status["verdict"] == "certified" else "bold yellow")
+            )
         last = status["events"][-1] if status["events"] else None
         event = f"{last['t']:.1f} s: {last['message']}" if last else ""
         foot = [

@@ -9,7 +9,7 @@ from controllers.certificate.check import check_inequalities
 from controllers.certificate.controller import Controller
 from hil.daemon import channel
 from hil.daemon.client import ANSWER_S, PREPARE_S, DaemonClient
-from hil.daemon.wording import describe_monitor, describe_tuning
+from hil.daemon.wording import describe_monitor, describe_tuning, describe_verdict
 from hil.errors import InputError, LinkError
 from hil.ui.web.tuning import TuningProcess
 
@@ -25,7 +25,11 @@ class PageRequests:
     def recent(self, fields: Fields) -> Fields:
         view: Fields = {key: fields.get(key) for key in ("span_s", "buckets", "end_s")}
         status = self._ask("recent", **view)
-        words = {"monitor": describe_monitor(status), "tuning": describe_tuning(status)}
+        words = {
+            "verdict": describe_verdict(status),
+            "monitor": describe_monitor(status),
+            "tuning": describe_tuning(status),
+        }
         return status | {"words": words, "tuning_process": self._tuning.to_json()}
 
     def certificate(self, _: Fields) -> Fields:

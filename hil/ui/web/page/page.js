@@ -11,7 +11,7 @@ const STATE_AFTER = { release: "idle", deploy: "running", deploy_tuned: "running
 
 let status = null;
 let paused = null; // the reply that is on show, while the plots stand still
-let certified = null; // the checksum of the controller whose certificate is on show
+let described = null; // the checksum of the controller whose certificate is on show
 let stopFailure = "";
 let waiting = false; // for the reply to a request that changes something
 let dragging = false;
@@ -126,21 +126,26 @@ function showReferences() {
 function showController() {
   const { controller } = status;
   const free = !waiting && ["idle", "running"].includes(status.state);
-  const told = controller && `${controller.name}, β = ${number(controller.beta, 3)}, ${controller.guarantee} guarantee`;
+  const doubted = status.verdict === "uncertified";
+  const claim = controller && `β = ${number(controller.beta, 3)}, ${controller.guarantee} guarantee`;
+  const told = controller && `${controller.name}, ${doubted ? "uncertified" : claim}`;
+  setText(byId("verdict"), status.words.verdict);
+  Object.assign(byId("verdict"), { hidden: !status.words.verdict, className: status.verdict ?? "" });
+  setText(byId("certificate-title"), doubted ? "What the model says" : "Certificate");
   setText(byId("controller"), told ?? "None has been deployed. Deploying one arms the rig.");
   byId("deploy").disabled = !(free && byId("file").files.length);
   byId("deploy-tuned").disabled = !free;
   byId("rollback").disabled = !(free && status.rollbacks);
   byId("tune").querySelector("button").disabled = waiting || status.state !== "idle" || status.tuning_process.running;
   byId("tune-hint").hidden = !["running", "stopped", "tripped"].includes(status.state);
-  if ((controller?.checksum ?? null) !== certified) showCertificate((certified = controller?.checksum ?? null));
+  if ((controller?.checksum ?? null) !== described) showCertificate((described = controller?.checksum ?? null));
 }
 
 async function showCertificate(checksum) {
   byId("certificate-card").hidden = true; // an old certificate never stands beside a new controller
   const failed = (error) => ({ headline: [["Not shown", error.message]], details: [] });
   const { headline, details } = await ask("certificate").catch(failed);
-  if (checksum !== certified) return;
+  if (checksum !== described) return;
   definitions(byId("certificate"), headline);
   definitions(byId("certificate-details"), details);
   byId("more").hidden = !details.length;
