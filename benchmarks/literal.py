@@ -5,10 +5,8 @@ Each takes the paper's matrices, with a column a sample, and returns (K, P), or 
 
 import warnings
 
-import clarabel
 import cvxpy as cp
 import numpy as np
-from scipy.sparse import csc_array
 
 
 def contraction(X1, Z0, U0, R_Q, *, W=None, E_Delta=None, R_D=None):
@@ -41,33 +39,6 @@ def linear(X1, Z0, U0, *, cancel):
     P, Y1, G2, alpha, constraints = _variables(len(X1), Z0)
     constraints.append(X1 @ Y1 + (X1 @ Y1).T + alpha * np.eye(len(X1)) << 0)
     return _solve(cp.norm(X1 @ G2, 2) if cancel else 0, constraints, U0, P, Y1, G2)
-
-
-def clarabel_minimum(cost, inequalities):
-    """The least cost of a program of `controllers.synthesis.lmi`, from Clarabel with nothing in between."""
-    count = max(start + len(term) for each in inequalities for start, term in each.terms.items())
-
-    def packed(matrix):
-        i, j = np.tril_indices(matrix.shape[0])
-        rows = np.zeros((count, len(i)))
-        for start, term in matrix.terms.items():
-            rows[start : start + len(term)] = (term[:, i, j] + term[:, j, i]) * np.where(
-                i == j, 0.5, 0.5**0.5
-            )
-        return rows
-
-    rows, prices = np.hstack([packed(each) for each in inequalities]).T, packed(cost * np.eye(1))[1:, 0]
-    cones, settings = (
-        [clarabel.PSDTriangleConeT(each.shape[0]) for each in inequalities],
-        clarabel.DefaultSettings(),
-    )
-    settings.verbose, settings.tol_gap_rel, settings.tol_feas = False, 1e-4, 1e-6  # as loose as ours
-    squares = csc_array((count - 1, count - 1))
-    return (
-        clarabel.DefaultSolver(squares, prices, csc_array(-rows[:, 1:]), rows[:, 0], cones, settings)
-        .solve()
-        .obj_val
-    )
 
 
 def _variables(n, Z0):

@@ -112,6 +112,8 @@ class Design(DataOptions):
     nonlinearity: Nonlinearity = Field(default_factory=Nonlinearity)
     remainder: Remainder | None = None
     method: Method = "contraction"
+    solver: str = "CLARABEL"
+    """Any solver of semidefinite programs that cvxpy has, by its name there."""
     hidden_states: Annotated[int, Field(strict=True, ge=0, le=MOST_HIDDEN_STATES)] = 0
     """How many states no sensor measures. The data choose their lags' poles, unless `lags` gives them."""
     lags: LagOptions | None = None

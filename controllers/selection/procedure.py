@@ -20,6 +20,7 @@ from controllers.selection.models import ModelChooser
 from controllers.selection.region import References, rows_near_references
 from controllers.selection.scoring import HARMLESS_MISFIT
 from controllers.synthesis import check_design, forecast_tuning, synthesize
+from controllers.synthesis.solver import with_chosen_solver
 from controllers.threads import single_threaded
 
 __all__ = ["choose_controller"]
@@ -35,6 +36,7 @@ MOST_UNPROVED = 3
 
 
 @single_threaded
+@with_chosen_solver
 def choose_controller(
     recordings: Sequence[Recording],
     system: System,

@@ -25,6 +25,7 @@ from controllers.synthesis.feedforward import with_feedforward
 from controllers.synthesis.posing import draft_of, narrower_problems, problems_of
 from controllers.synthesis.problem import Problem
 from controllers.synthesis.search import round_down
+from controllers.synthesis.solver import checked_solver, with_chosen_solver
 from controllers.synthesis.tuning.optimum import recovery_time_s
 from controllers.synthesis.tuning.provisional import cautious_gains, with_damping
 from controllers.synthesis.tuning.search import limited_by, tuned_gains, tuned_optimum
@@ -34,6 +35,7 @@ OVERDRAWN = 1.02  # of an allowance that the search would keep to if it could
 
 
 @single_threaded
+@with_chosen_solver
 def synthesize(plant_set: PlantSet, system: System, design: Design) -> Controller:
     """Gains under which every plant in `plant_set` contracts as `design` asks: the least, or tuned ones.
 
@@ -75,6 +77,7 @@ class TuningForecast:
 
 
 @single_threaded
+@with_chosen_solver
 def forecast_tuning(plant_set: PlantSet, system: System, design: Design) -> TuningForecast | None:
     """How well the tuned loop would do, without the work of proving it. None if no gains are certifiable."""
     check_design(system, design)
@@ -153,6 +156,7 @@ def _least_or_gentle(problem: Problem, design: Design) -> Outcome | Objection | 
 def check_design(system: System, design: Design) -> None:
     """Raise what `synthesize` would for a design that no data could rescue, before any are read."""
     design.check(system)
+    checked_solver(design.solver)
     if len(design.track) > len(system.inputs):
         raise NoCertificate(
             f"the plant cannot regulate {len(design.track)} outputs ({', '.join(design.track)}) with "

@@ -4,13 +4,13 @@ import dataclasses
 import re
 from pathlib import Path
 
+import cvxpy as cp
 import numpy as np
 import pytest
 
 import hil
 from benchmarks import literal
 from controllers.certificate.equilibrium import equilibrium
-from controllers.synthesis.lmi import Unknowns, minimise
 from tests import judge
 from tests.controllers.plants import ARM, PLANE, arm, design_from, reactor, samples, surge, true_design
 
@@ -62,10 +62,11 @@ def test_each_example_works_from_ten_samples(example, tmp_path, name, plant, bet
 
 
 def has_metric(jacobians, beta):
-    P = Unknowns().symmetric(jacobians.shape[1])
-    return (
-        minimise(P.trace(), [P - np.eye(P.shape[0]), *(-2 * J @ P - beta * P for J in jacobians)]) is not None
-    )
+    """Whether the most slack that any metric leaves is positive."""
+    n = jacobians.shape[1]
+    P, slack = cp.Variable((n, n), PSD=True), cp.Variable()
+    flows = [2 * J @ P + beta * P << -slack * np.eye(n) for J in jacobians]
+    return cp.Problem(cp.Maximize(slack), [cp.trace(P) == n, *flows]).solve(cp.CLARABEL, tol_feas=1e-6) > 0
 
 
 @pytest.mark.parametrize(

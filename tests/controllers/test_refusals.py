@@ -5,12 +5,12 @@ import re
 import tomllib
 from pathlib import Path
 
+import cvxpy as cp
 import numpy as np
 import pytest
 
 import hil
 from controllers.errors import NoCertificate
-from controllers.synthesis.lmi import SolverFailure
 from controllers.synthesis.program import certified_gains
 from tests import judge
 from tests.controllers.linear_rigs import rig
@@ -65,9 +65,9 @@ def test_more_outputs_than_the_plant_can_regulate():
 
 def test_a_solver_failure_is_not_called_infeasible(monkeypatch):
     def fail(*_, **__):
-        raise SolverFailure("it stalled")
+        raise cp.SolverError("it stalled")
 
-    monkeypatch.setattr("controllers.synthesis.program.minimise", fail)
+    monkeypatch.setattr(cp.Problem, "solve", fail)
     assert "the solver failed" in refusal(PLANE, samples(PLANE, pendulum), **SINE)
 
 

@@ -76,6 +76,10 @@ class ScaledLoop:
 
         forward = _balanced_states(A, B, stretches[row_owner, None] * C)
         back = np.linalg.inv(forward)
+        # Rows of fast and slow states would otherwise differ in size as their speeds do.
+        self.state_unit = np.abs(np.diag(back @ A @ forward)) ** -0.5
+        """X is near the square of this, on its diagonal."""
+        forward, back = forward * self.state_unit, back / self.state_unit[:, None]
         self.to_state, self.from_state = unit[:, None] * forward, back / unit
         kept = np.maximum(gains.max(axis=0), gains.max(axis=1))[:-1] > NEGLIGIBLE
         columns = np.isin(column_owner, np.flatnonzero(kept))
@@ -87,6 +91,16 @@ class ScaledLoop:
                 own = size + np.flatnonzero(column_owner[columns] == index)
                 first, last = (own[0], own[-1] + 1) if len(own) else (0, 0)
                 self.channels[name] = ScaledChannel(slice(first, last), self.outputs[row_owner == index])
+
+    def supplies(self) -> Array:
+        """A column for each channel: the matrix of |bound [ξ; e]|² - |its own e|², flattened."""
+        width = self.rates.shape[1]
+        supplies = np.zeros((len(self.channels), width, width))
+        for supply, channel in zip(supplies, self.channels.values(), strict=True):
+            own = np.arange(width)[channel.columns]
+            supply += channel.bound.T @ channel.bound
+            supply[own, own] -= 1
+        return supplies.reshape(len(supplies), width**2).T
 
 
 def _gains(A: Array, B: Array, C: Array, D: Array, poles: Array, rows: Indices, columns: Indices) -> Array:
