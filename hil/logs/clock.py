@@ -108,7 +108,7 @@ def waypoint_rate(table: LogTable, index: int, ticks: Array, rate_hz: float) -> 
     where = f"{table.path}: the time in {describe_column(table.columns, index)}"
     if stated := _stated_rate(table, index, LogSection(), where):
         return stated
-    if unknown := split_time_unit(table.names[index])[1] or table.columns[index].unit:
+    if unknown := split_time_unit(table.names[index])[1] or table.columns[index].unit.strip("-"):
         raise InputError(f"{where} is in {quoted(unknown)}. Give it in one of {', '.join(TICKS_PER_SECOND)}.")
     steps, length = np.diff(np.unique(ticks)), float(ticks[-1] - ticks[0])
     step = float(np.median(steps)) if len(steps) else 0.0

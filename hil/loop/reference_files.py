@@ -51,12 +51,14 @@ def read_points(source: ReferenceFile, output: Follower, folder: Path = Path()) 
         times = np.arange(len(values), dtype=np.float64) * (source.sample_time_s or output.tick_s)
     # A reference moves the rig, so a row that cannot be read is not passed over as it is in a log.
     for wrong, cause in (
-        (~np.isfinite(times + values), "is empty or is not a number"),
-        (np.diff(times, prepend=times[0]) < 0, "is earlier than the one before it"),
+        (~(np.isfinite(times) & np.isfinite(values)), "is empty or is not a number"),
+        (np.append(False, times[1:] < times[:-1]), "is earlier than the one before it"),
     ):
         if wrong.any():
-            row = wrong.argmax() + 1
-            raise InputError(f"{table.path}: row {row} of the samples {cause}. Mend or remove it.")
+            row, unread = wrong.argmax() + 1, [note for note in table.notes if "cannot be read" in note]
+            raise InputError(
+                " ".join([f"{table.path}: row {row} of the samples {cause}. Mend or remove it.", *unread])
+            )
     per_s = 1.0 if time is None or is_own(table) else waypoint_rate(table, time, times, 1 / output.tick_s)
     return _simplified((times - times[0]) / per_s, _scale(table, value, source, output) * values, output)
 
@@ -75,6 +77,11 @@ def _columns(log: LogStream, source: ReferenceFile, output: str) -> tuple[int | 
     time = None if value is None else table.columns[value].time
     time = find_time(table, others) if time is None else time
     if time is None and not source.sample_time_s:
+        if (worded := find_time(table, set(range(len(table.columns))) - set(numeric))) is not None:
+            raise InputError(
+                f"{table.path}: {describe_column(table.columns, worded)} holds text. Write plain numbers, "
+                "and put any unit in the heading."
+            )
         if len(numeric) < 2 or any(table.names):
             raise InputError(
                 f"{table.path} has no time column. Add one that is headed time (s), or say how far apart its "
