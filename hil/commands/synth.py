@@ -11,6 +11,7 @@ from controllers.certificate import file_format
 from controllers.certificate.check import check_inequalities
 from controllers.certificate.controller import Controller
 from controllers.errors import InputError, NoCertificate
+from controllers.identification.agreement import find_disagreement
 from controllers.identification.fit import Study
 from controllers.identification.recording import Recording
 from controllers.model.design import Design
@@ -98,7 +99,7 @@ def synth(
 
     Raises:
         InputError: A file or a key is wrong.
-        NoCertificate: The logs are too poor, or no gains meet the design. It says what would help.
+        NoCertificate: The logs are too poor or disagree, or no gains meet the design. It says why.
 
     Examples:
         >>> import numpy as np
@@ -127,6 +128,8 @@ def design_controller(
 ) -> tuple[Controller, ChosenModel | None]:
     """`synth` without the files. There is a model if the logs chose any of it. It raises as `synth` does."""
     system, design = rig.system, _checked_design(rig, auto)
+    if disagreement := find_disagreement(recordings, system):
+        raise NoCertificate(disagreement.message)
     if design.needs_selection:
         return choose_controller(recordings, system, design, reference_ranges(rig))
     try:
