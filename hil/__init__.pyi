@@ -2,6 +2,7 @@
 from controllers.certificate.check import Verification, verify
 from controllers.certificate.controller import Controller
 from controllers.selection.chosen import ChosenModel
+from controllers.synthesis.custom_program import GainProgram
 from firmware_bridge.access import KeyFolder, make_keys
 from firmware_bridge.plant.function import serve
 from firmware_bridge.plant.server import Server
@@ -19,6 +20,7 @@ from hil.commands.report import Report, plot_log, report
 from hil.commands.run import RunResult, run
 from hil.commands.stop import StopResult, stop
 from hil.commands.synth import Synthesis, synth
+from hil.commands.synth_custom import synth_custom
 from hil.commands.tune import TuneResult, tune
 from hil.commands.twin import twin_server
 from hil.commands.validate import validate
@@ -45,6 +47,7 @@ __all__ = [
     "DoctorReport",
     "Export",
     "Firmware",
+    "GainProgram",
     "InitResult",
     "InputError",
     "Inspection",
@@ -89,6 +92,7 @@ __all__ = [
     "serve",
     "stop",
     "synth",
+    "synth_custom",
     "tune",
     "twin_server",
     "validate",

@@ -7,7 +7,7 @@ import numpy as np
 
 from controllers.synthesis.inequalities import (
     Matrix,
-    NoiseBound,
+    NoiseSet,
     Scalar,
     SlopeBound,
     contraction,
@@ -55,7 +55,7 @@ class Data(NamedTuple):
     floor: Matrix
     """P ⪰ `floor`. The inequalities are homogeneous, so this sets the scale."""
     dictionary: Dictionary | None
-    noise: NoiseBound | None
+    noise: NoiseSet | None
     structure: Structure
     X1_late: Matrix | None
     """The plant with its input delayed, which is to keep half of β."""

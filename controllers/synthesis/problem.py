@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -34,6 +34,8 @@ class Problem:
     """The columns of K are to be combinations of these. None: they are free."""
     displacement: Array | None = None
     """The state to spend the least input on. None: every state of typical size."""
+    customise: Callable[[Any], Any] | None = None
+    """Makes the cvxpy problem to solve out of a `custom_program.GainProgram`. None: it is solved as it is."""
     warnings: tuple[str, ...] = ()
     """Where this problem is less than the design asked for."""
     solver_faults: list[str] = field(default_factory=list)

@@ -8,6 +8,7 @@ from scipy.optimize import minimize_scalar
 from controllers.certificate.controller import Controller
 from controllers.certificate.inequality import Inequality
 from controllers.synthesis.compiled import compiled
+from controllers.synthesis.custom_program import CustomProgram
 from controllers.synthesis.least_gain import LeastGain
 from controllers.synthesis.problem import Problem, Scaling
 from controllers.synthesis.scaled import ScaledProblem
@@ -69,16 +70,18 @@ def _prove(problem: Problem, answer: Controller, beta: float) -> Controller | No
 
 def _answer(scaled: ScaledProblem, beta: float, lag_s: float) -> Controller | None:
     """The solver's answer, not yet checked. None if it has none."""
-    faults, program = scaled.problem.solver_faults, None
+    faults, customise, posed = scaled.problem.solver_faults, scaled.problem.customise, None
     try:
-        program = compiled(LeastGain, scaled.data(beta, lag_s))
-        if not solve(program.problem, SETTINGS):
+        least = compiled(LeastGain, scaled.data(beta, lag_s))
+        custom = CustomProgram(scaled, least, customise) if customise else None
+        posed = custom.problem if custom else least.problem
+        if not solve(posed, SETTINGS):
             return None
+        answer = custom.controller() if custom else scaled.controller(least)
     except SolverFailure as error:
-        if not (program and is_infeasible(program.problem)):
+        if not (posed and is_infeasible(posed)):
             faults.append(str(error))
         return None
-    answer = scaled.controller(program)
     if not np.all(np.isfinite(answer.K)):
         faults.append("its answer was not finite")
         return None

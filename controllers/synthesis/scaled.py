@@ -8,7 +8,7 @@ from scipy.linalg import expm, null_space
 
 from controllers.certificate.controller import Controller
 from controllers.model.dictionary.jacobian_set import Array, block_diagonal
-from controllers.synthesis.inequalities import NoiseBound
+from controllers.synthesis.inequalities import NoiseSet
 from controllers.synthesis.least_gain import Data, Dictionary, LeastGain, Structure
 from controllers.synthesis.problem import Problem, Scaling
 from controllers.synthesis.solver import value
@@ -27,7 +27,7 @@ class ScaledProblem:
         extended, signals = problem.extended, problem.signals
         states, inputs = problem.sizes(beta)
         self.inverse = np.linalg.inv(self.root / states[:, None]) / states
-        self.v_unit = inputs * scaling.effort
+        self.effort, self.v_unit = scaling.effort, inputs * scaling.effort
 
         effect = np.linalg.norm(self.inverse @ extended.split(extended.theta)[2], axis=0)
         self.lambda_unit = self._multiplier_sizes(effect)
@@ -70,7 +70,7 @@ class ScaledProblem:
             beta=beta / self.speed,
             floor=floor @ floor.T,
             dictionary=self._dictionary() if self.problem.signals.multipliers else None,
-            noise=NoiseBound(self.spread @ self.spread.T, self.leverage) if self.noisy else None,
+            noise=NoiseSet(self.spread @ self.spread.T, self.leverage) if self.noisy else None,
             structure=self._structure(),
             X1_late=np.hstack([A, expm(-A * lag_s * self.speed) @ B, N]) if lag_s else None,
         )

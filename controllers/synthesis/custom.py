@@ -1,0 +1,69 @@
+"""Synthesis from a program to which a researcher has added constraints or a cost."""
+
+import dataclasses
+
+from controllers.certificate.check import check_inequalities
+from controllers.certificate.controller import Controller
+from controllers.errors import InputError, NoCertificate
+from controllers.model.design import Design
+from controllers.model.plant_set import PlantSet
+from controllers.model.system import System
+from controllers.synthesis.annotation import annotated
+from controllers.synthesis.beta import Objection, least_gains
+from controllers.synthesis.candidate import Outcome
+from controllers.synthesis.custom_program import Customise
+from controllers.synthesis.feedforward import with_feedforward
+from controllers.synthesis.posing import draft_of, problems_of
+from controllers.synthesis.problem import Problem
+from controllers.synthesis.procedure import check_design
+from controllers.synthesis.solver import with_chosen_solver
+from controllers.threads import single_threaded
+
+
+def check_custom_design(system: System, design: Design) -> None:
+    """As `check_design`. The model must also be stated, and the gains left to the program."""
+    if design.needs_selection:
+        raise InputError(
+            f"{'auto' if design.auto else 'hidden_states'}: a custom program needs the model stated. "
+            "`hil.synth(...).model.design_keys()` gives the keys of the one that the logs choose."
+        )
+    for key in ("tuning", "settling_time_s"):
+        if getattr(design, key):
+            raise InputError(
+                f"{key}: tuned gains come from a local search, which takes no constraints. Set beta instead."
+            )
+    check_design(system, design)
+
+
+@single_threaded
+@with_chosen_solver
+def synthesize_custom(
+    plant_set: PlantSet, system: System, design: Design, customise: Customise
+) -> Controller:
+    """As `synthesize`, but every program is changed by `customise`, and tuned gains never stand in."""
+    check_custom_design(system, design)
+    for plain in problems_of(draft_of(plant_set, system, design), design):
+        problem = dataclasses.replace(plain, customise=customise, solver_faults=[])
+        if isinstance(found := least_gains(problem, design), Outcome):
+            return _finished(problem, design, found)
+        objection = found
+    raise NoCertificate(_reason(plain, problem, design, objection))
+
+
+def _finished(problem: Problem, design: Design, found: Outcome) -> Controller:
+    note = "The gains come from a program with the user's own constraints or cost."
+    controller = annotated(problem, design, dataclasses.replace(found, notes=(note, *found.notes)))
+    if controller.objections:  # the program's gains keep no margin for what the model misses
+        raise NoCertificate(f"a custom program needs a model that fits. {' '.join(controller.objections)}")
+    return with_feedforward(check_inequalities(controller), design)
+
+
+def _reason(plain: Problem, custom: Problem, design: Design, objection: Objection | None) -> str:
+    if not isinstance(least_gains(plain, design), Outcome):
+        return "no gains were found, with or without the changes to the program. `hil.synth` says why."
+    if objection:
+        return f"the changed program has gains, but {objection.reason}"
+    if custom.solver_faults:
+        return f"the solver failed on the changed program ({custom.solver_faults[0]})."
+    rate = f"at β = {design.beta:g}" if design.beta else "at any rate tried"
+    return f"the added constraints leave no gains {rate}. Without them there are some."
