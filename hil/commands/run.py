@@ -150,7 +150,8 @@ def run(
         admission.check_controller(rig, controller)
         wanted = wanted_references(rig, controller.track, references, repeat_s, lasts_s=duration_s)
         warnings = admission.limit_conflicts(rig, controller)
-        warnings += check_references(rig, controller, wanted).unless_refused()
+        free = {} if on_board else free_angles(rig, controller)  # a board takes references as written
+        warnings += check_references(rig, controller, wanted, free).unless_refused()
         monitor, record = MonitorWatch(tell), TrackingRecord()
         sinks: list[Sink] = [monitor, record]
         told = [controller.verdict_line()]
@@ -172,7 +173,7 @@ def run(
         for text in (*told, *(f"Warning: {each}" for each in warnings)):
             tell(text)
         event = {"kind": "start", "message": "run", "controller": controller.to_json(), "warnings": warnings}
-        schedule = pack_schedule(law.law, wanted, free=free_angles(rig, controller))
+        schedule = pack_schedule(law.law, wanted, free=free)
         program = Program(law, event, duration_s=duration_s, schedule=schedule)
         seed = rig.twin.seed if rig.twin and address == TWIN else None
         loop = run_to_end(

@@ -13,7 +13,7 @@ from hil.errors import InputError, SafetyTrip
 from hil.loop import admission
 from hil.loop.events import Event
 from hil.loop.experiment import experiment_program, plan_excitation, with_experiment
-from hil.loop.free_angles import free_angles
+from hil.loop.free_angles import FreeAngle, free_angles
 from hil.loop.program import Program, constant_law
 from hil.loop.reference_checks import check_references
 from hil.loop.references import Array, wanted_references
@@ -56,17 +56,17 @@ class Owner(DaemonState):
         session, controller = self._session, self._history[-1].controller
         present = dict(zip(controller.track, session.program.compiled.references.tolist(), strict=True))
         now_s = session.now_s
-        standing = self._references.as_of(now_s, controller.track)
+        free, standing = self._free_angles(controller), self._references.as_of(now_s, controller.track)
         # A ramp sets out from the reference as it was written, without the turns that the tick has added.
         written = {
             name: standing[name].present(controller.track[name])
             if name in standing
             else controller.track[name]
-            for name in free_angles(self._rig, controller)
+            for name in free
         }
         changes = requested_references(request, self._rig, present | written)
         ahead = self._references.with_changes(changes, now_s).as_of(now_s, controller.track)
-        warnings = check_references(self._rig, controller, ahead, present).unless_refused()
+        warnings = check_references(self._rig, controller, ahead, free, present).unless_refused()
         references = self._references.with_changes(changes, session.now_s)  # the check took time
         session.follow(self._going_on(references, controller))
         self._references, self._reference_warnings = references, list(warnings)
@@ -197,7 +197,8 @@ class Owner(DaemonState):
             ahead = self._references.as_of(session.now_s, controller.track)
         else:
             ahead = wanted_references(rig, controller.track, skip_untracked=True)
-        warnings = list(check_references(rig, controller, ahead).unless_refused())
+        free = self._free_angles(controller)
+        warnings = list(check_references(rig, controller, ahead, free).unless_refused())
         timing_warnings: list[str] = []
         law = admission.admit(session, controller, timing_warnings)
         if controller.system.rate_hz != rig.plant.rate_hz:
@@ -214,7 +215,7 @@ class Owner(DaemonState):
         if swapping:
             self._hand_over(Program(law, event, schedule=self._going_on(self._references, controller)), stops)
         else:
-            schedule = pack_schedule(law.law, ahead, free=free_angles(rig, controller))
+            schedule = pack_schedule(law.law, ahead, free=free)
             self._hand_over(Program(law, event, schedule=schedule), stops)
             self._references = StandingReferences().with_changes(ahead, session.schedule_s)
         self._timing_warnings, self._reference_warnings = timing_warnings, warnings
@@ -228,9 +229,13 @@ class Owner(DaemonState):
 
     def _going_on(self, references: StandingReferences, controller: Controller) -> Array:
         """A schedule that keeps the references' phase, however long the tick takes to take it up."""
-        free, now_s = free_angles(self._rig, controller), self._session.now_s
+        free, now_s = self._free_angles(controller), self._session.now_s
         ahead = references.as_of(now_s, controller.track)
         return pack_schedule(controller.law_spec(), ahead, start_s=now_s, free=free)
+
+    def _free_angles(self, controller: Controller) -> dict[str, FreeAngle]:
+        """A board takes references as they are written."""
+        return {} if self._on_board else free_angles(self._rig, controller)
 
     def _hand_over(self, program: Program, stops: int) -> None:
         self._require_unlatched(stops)

@@ -8,6 +8,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from controllers.certificate.controller import Controller
 from hil.rig import Rig
@@ -74,7 +75,7 @@ def _has_spring(controller: Controller, angle: str) -> bool:
     plant = controller.plant
     sources = {lag.name: lag.signal for lag in plant.lags.lags}
 
-    def held(signal: str) -> np.ndarray:
+    def held(signal: str) -> NDArray[np.float64]:
         """The regressors' change once `signal` has risen by one and its lags have followed."""
         return np.array([sources.get(name, name) == signal for name in controller.regressors], dtype=float)
 

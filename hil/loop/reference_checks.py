@@ -13,7 +13,7 @@ from controllers.certificate.proof.wrapping import HEADROOM
 from controllers.certificate.references import check_reference
 from controllers.printing import duration, number
 from hil.errors import InputError
-from hil.loop.free_angles import FreeAngle, free_angles
+from hil.loop.free_angles import FreeAngle
 from hil.loop.references import CLOSE_TIMES, Array, Reference
 from hil.loop.short_way import HALF_TURN_RAD, followed, pack_way
 from hil.rig import Rig
@@ -42,19 +42,20 @@ def check_references(
     rig: Rig,
     controller: Controller,
     references: Mapping[str, Reference],
+    free: Mapping[str, FreeAngle] | None = None,
     present: Mapping[str, float] | None = None,
 ) -> ReferenceFindings:
     """Check each combination of references that occurs. An output with none keeps the controller's own.
 
-    `present` holds the references of a loop that is running already.
+    `free` is as `pack_schedule` will be given it. `present` holds the references of a loop that is running.
     """
     if refusals := tuple(_beyond_limits(rig, controller, references)):
         return ReferenceFindings(refusals, ())
     refused: list[str] = []
     warned: list[str] = []
-    path, free = _path(controller.track, references), free_angles(rig, controller)
+    path = _path(controller.track, references)
     for column, name in zip(path.T, controller.track, strict=True):
-        if name in free:
+        if free and name in free:
             column[:], told = _way_round(name, free[name], column.copy(), (present or {}).get(name))
             warned += told + _turns_dropped(name, free[name], references.get(name))
     moving = any(each.moves for each in references.values())
