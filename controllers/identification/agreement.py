@@ -185,4 +185,4 @@ def _change(first: Predictor, second: Predictor, sensor: int, inputs: Sequence[s
     elif abs(turn_deg) > 10 or not ways:
         ways.append(f"{abs(turn_deg):.0f}° {'later' if turn_deg < 0 else 'earlier'}")
         where += ", as with another time constant or dead time"
-    return f"answers {inputs[driven_by]} {' and '.join(ways)} {where}"
+    return f"answers {inputs[int(driven_by)]} {' and '.join(ways)} {where}"

@@ -68,7 +68,7 @@ def _columns(log: LogStream, source: ReferenceFile, output: str) -> tuple[int | 
     table, numeric, column = log.table, list(log.indices.values()), source.column
     if isinstance(column, int):
         value = numeric[column - 1] if column <= len(numeric) else None
-    elif column in log.indices:
+    elif column and column in log.indices:
         value = log.indices[column]
     else:
         headings = [column] if column else [f"ref_{output}", output, "reference", "ref", "setpoint"]
