@@ -1,7 +1,7 @@
 """Gains, with everything that is needed to check them again. The checks and the file are built on this."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
@@ -29,7 +29,7 @@ class Margins:
     lowest_rate_hz: float
     """The loop is stable from the rig's rate down to this one."""
     delay_margin_s: float
-    """Dead time that may be added at the rig's rate."""
+    """Dead time that may be added at the rig's rate, to any that the logs allow."""
     beta: float
     """The slowest decay at the rig's rate, in the sense of the certificate's β."""
     proved: bool = False
@@ -38,6 +38,18 @@ class Margins:
     """How many ticks in a row may be missed, again and again, at the rig's own rate and dead time."""
     peak: float | None = None
     """The most that the distance from rest can grow, in the metric, as a factor. It sizes the safe set."""
+
+    def within(self, other: "Margins | None") -> "Margins":
+        """These margins, cut down to `other` wherever that has less."""
+        if other is None:
+            return self
+        return replace(
+            self,
+            lowest_rate_hz=max(self.lowest_rate_hz, other.lowest_rate_hz),
+            delay_margin_s=min(self.delay_margin_s, other.delay_margin_s),
+            beta=min(self.beta, other.beta),
+            missed_ticks=min(self.missed_ticks, other.missed_ticks),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +85,8 @@ class Claim:
     margins: Margins | None = None
     sampled_proof: tuple[Witness, ...] = ()
     """What proves `margins`, where they are proved."""
+    fuller_margins: Margins | None = None
+    """If `plant` is simpler than the logs support, those of these gains on the fuller model."""
     assumptions: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()

@@ -38,6 +38,7 @@ class Controller(Claim):
         multipliers: The λ of the continuous-time inequality.
         noise_multiplier: Its μ.
         sampled_proof: The witnesses that prove `margins`.
+        fuller_margins: Those on a fuller model that the logs support, which `margins` never exceed.
         format_version: That of the file that it was read from.
         as_read: That file's JSON, or "".
         notes: What synthesis chose on the user's behalf.

@@ -31,7 +31,11 @@ def _claims(controller: Claim, margins: Margins | None) -> Iterator[Line]:
         yield "Sampled loop", _sampled(controller, margins)
     yield from _consequences(controller)
     yield from _additions(controller)
-    yield from (("Assumed", text) for text in (*_band(controller), *controller.assumptions))
+    loop = LinearLoop.of(controller)
+    if loop and controller.guarantee != "exact":
+        yield "Slow tails", _slow_tails(controller, loop)
+    assumed = (*(_band(controller, loop) if loop else ()), *_dead_time(controller), *controller.assumptions)
+    yield from (("Assumed", text) for text in assumed)
 
 
 def at_least(value: float, digits: int = 3) -> float:
@@ -249,15 +253,46 @@ def _friction(controller: Claim) -> str:
     )
 
 
-def _band(controller: Claim) -> Iterator[str]:
-    band_hz = controller.plant.excited_band_hz
-    loop = LinearLoop.of(controller) if band_hz else None
-    if band_hz and loop and (gain := loop.gain_above(band_hz[1])) > 1e-3:
+def _band(controller: Claim, loop: LinearLoop) -> Iterator[str]:
+    band_hz, ringing_hz = controller.plant.excited_band_hz, controller.plant.ringing_hz
+    if band_hz is None:
+        return
+    edge_hz = at_least(ringing_hz, 2) if ringing_hz else band_hz[1]
+    if (gain := loop.gain_above(edge_hz)) > 1e-3:
+        seen = f" The logs hint at one: they ring at about {number(ringing_hz, 2)} Hz." if ringing_hz else ""
         yield (
-            f"The plant has no unseen resonance above {number(band_hz[1], 2)} Hz. The loop's gain there is "
+            f"The plant has no unseen resonance above {number(edge_hz, 2)} Hz. The loop's gain there is "
             f"up to {number(gain, 2)}, so one that amplifies about {number(1 + 1 / gain, 2)}-fold could "
-            "make it unstable."
+            f"make it unstable.{seen}"
         )
+
+
+def _dead_time(controller: Claim) -> Iterator[str]:
+    (sooner_s, later_s), (earliest_s, latest_s) = (
+        controller.plant.dead_time_error_s,
+        controller.plant.dead_times_s,
+    )
+    if earliest_s < latest_s:
+        yield (
+            f"The dead time was estimated, to within {duration(max(-sooner_s, later_s), 2)}. The set allows "
+            "for what that does to the coefficients. What is said of the sampled loop holds for every dead "
+            f"time from {duration(earliest_s)} to {duration(latest_s)}, and the margins come on top of that."
+        )
+
+
+def _slow_tails(controller: Claim, loop: LinearLoop) -> str:
+    text = (
+        "β is a claim about the modelled states only. A state too slow or too faint for the logs to show, "
+        "such as creep or heat soak, acts as a creeping load. It leaves a tail that dies away at its own "
+        "pace, however large β is."
+    )
+    if not controller.track:
+        return text
+    sizes = ", ".join(
+        f"{name} by at most {number(at_most(size, 2))}"
+        for name, size in zip(controller.track, loop.swings(), strict=True)
+    )
+    return f"{text} Estimated: a load that creeps by 1 in {' or '.join(controller.inputs)} moves {sizes}."
 
 
 def _extent(controller: Claim, ellipsoid: analysis.Ellipsoid) -> str:

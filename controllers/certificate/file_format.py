@@ -6,6 +6,7 @@ It holds every field of `Claim`, `System` and `PlantSet`, so a new field needs n
 import dataclasses
 import hashlib
 import json
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
@@ -161,6 +162,7 @@ def _check_values(controller: Claim) -> None:
         "rig.rate_hz": [system.rate_hz],
         "velocity_filter_hz": [controller.velocity_filter_hz, system.velocity_filter_hz],
         "plant.frequencies_hz": list(plant.frequencies_hz),
+        "plant.ringing_hz": [plant.ringing_hz],
         "plant.confidence": [plant.confidence],
     }
     not_negative: dict[str, list[float | None]] = {
@@ -204,6 +206,8 @@ def _check_consistent(controller: Claim, document: Mapping[str, Any]) -> None:
         "rig.derivative_of": set(system.derivative_of) <= set(system.states),
         "velocity_filter_hz": not related or controller.velocity_filter_hz is not None,
         "plant.stand_in_lag_s": 0 <= plant.stand_in_lag_s <= plant.dead_time_s + 1e-12,
+        "plant.dead_time_error_s": -plant.dead_time_s <= plant.dead_time_error_s[0] <= 0
+        and 0 <= plant.dead_time_error_s[1] < math.inf,
         "plant.middle": len(plant.middle) in (0, columns),
         "plant.unmeasured": set(plant.unmeasured) <= set(system.derivative_of),
         "plant.lags": set(plant.lags.signals) <= {*system.states, *system.inputs, *controller.dictionary},

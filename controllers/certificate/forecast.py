@@ -87,6 +87,14 @@ class LinearLoop:
         sizes = np.linalg.norm(self.watched, axis=1, keepdims=True) if self.controller.track else 1.0
         return max(self._transient(load, self.watched / sizes)[0] for load in self.loads.T)
 
+    def swings(self) -> list[float]:
+        """The largest error of each watched signal after a unit step in the load on any one input.
+
+        A load that creeps one way is a mean of such steps, so it does no more.
+        """
+        errors = (self._transient(load, self.watched)[1] for load in self.loads.T)
+        return list(np.max([np.abs(each).max(axis=1) for each in errors], axis=0))
+
     def gain_above(self, frequency_hz: float) -> float:
         """The largest gain from the inputs round to the commands, in closed loop, from there to Nyquist's."""
         low, high = 2 * math.pi * frequency_hz, math.pi * self.controller.system.rate_hz

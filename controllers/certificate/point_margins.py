@@ -12,12 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from controllers.certificate.claim import Claim, Margins
-from controllers.certificate.proof.coverage import dead_time_at
+from controllers.certificate.proof.coverage import dead_times_at
 from controllers.certificate.proof.wrapping import longest_period_ticks
 from controllers.certificate.sampled import SampledLoop
 from controllers.model.dictionary.jacobian_set import Array
 
-__all__ = ["delay_margin_s", "point_margins", "standing_margins"]
+__all__ = ["delay_margin_s", "loop_margins", "point_margins", "standing_margins"]
 
 # Margins are given no further than this many time constants 2/β.
 HORIZON = 20.0
@@ -33,18 +33,27 @@ _NEAR = np.concatenate([-np.geomspace(0.3, 100, 7), [0.0], np.geomspace(0.3, 100
 
 
 def point_margins(controller: Claim) -> Margins:
-    """The margins at the rate and dead time that the controller was made for. Zero if it is unstable."""
-    loop, rate_hz = SampledLoop.of(controller), controller.system.rate_hz
-    poles = loop.poles(1 / rate_hz, controller.plant.dead_time_s)
+    """The margins at the rate and dead times that the controller was made for. Zero if it is unstable."""
+    return loop_margins(SampledLoop.of(controller)).within(controller.fuller_margins)
+
+
+def loop_margins(loop: SampledLoop) -> Margins:
+    """The same for `loop`, whose plant need not be the controller's own."""
+    controller = loop.controller
+    rate_hz, (earliest_s, latest_s) = controller.system.rate_hz, controller.plant.dead_times_s
+    poles = loop.poles(1 / rate_hz, earliest_s)
     readable_ticks = longest_period_ticks(controller, controller.plant.unmeasured)
-    beta = float(-2 * poles.real.max()) if readable_ticks else 0.0
+    beta = loop.least_beta(rate_hz, (earliest_s, latest_s)) if readable_ticks else 0.0
     if not beta > 0:
         return Margins(lowest_rate_hz=rate_hz, delay_margin_s=0.0, beta=beta)
     horizon_s = HORIZON * 2 / controller.beta
     modes = _ringing_modes(loop, poles)
-    crossings_rad_s, delays_s = _all_crossings(loop, modes)
-    margin_s = SHARE * delays_s.min(initial=horizon_s)
-    while margin_s and not loop.beta(rate_hz, controller.plant.dead_time_s + margin_s) > 0:
+    # Counted from the least dead time, so that an unstable stretch among those that the logs allow shows.
+    crossings_rad_s, delays_s = _all_crossings(loop, modes, earliest_s)
+    margin_s = SHARE * (delays_s - (latest_s - earliest_s)).min(initial=horizon_s)
+    if margin_s < 0:
+        return Margins(lowest_rate_hz=rate_hz, delay_margin_s=0.0, beta=0.0)
+    while margin_s and not loop.beta(rate_hz, latest_s + margin_s) > 0:
         margin_s = 0.95 * margin_s if margin_s > 1e-3 / rate_hz else 0.0
     fastest_rad_s = crossings_rad_s.max(initial=1 / horizon_s)
     longest_s = _longest_period_s(loop, fastest_rad_s, np.unique(modes.imag[modes.imag > 0]), horizon_s)
@@ -54,8 +63,9 @@ def point_margins(controller: Claim) -> Margins:
 
 def delay_margin_s(loop: SampledLoop) -> float:
     """The least extra delay that puts a pole of `loop` on the unit circle. It may be infinite."""
-    poles = loop.poles(1 / loop.controller.system.rate_hz, loop.controller.plant.dead_time_s)
-    return float(_all_crossings(loop, _ringing_modes(loop, poles))[1].min(initial=math.inf))
+    dead_time_s = loop.controller.plant.dead_time_s
+    poles = loop.poles(1 / loop.controller.system.rate_hz, dead_time_s)
+    return float(_all_crossings(loop, _ringing_modes(loop, poles), dead_time_s)[1].min(initial=math.inf))
 
 
 def standing_margins(controller: Claim) -> Margins | None:
@@ -81,14 +91,14 @@ def _ringing_modes(loop: SampledLoop, poles: Array) -> Array:
     return np.where(np.abs(modes.real) < LIGHT_DAMPING * modes.imag, modes, 0)
 
 
-def _all_crossings(loop: SampledLoop, modes: Array) -> Array:
+def _all_crossings(loop: SampledLoop, modes: Array, dead_time_s: float) -> Array:
     # The part of a tick by which the dead time overruns changes the loop a little, through aliasing.
-    return np.hstack([_crossings(loop, modes, shift) for shift in (0.0, 1 / 3, 2 / 3)])
+    return np.hstack([_crossings(loop, modes, dead_time_s, shift) for shift in (0.0, 1 / 3, 2 / 3)])
 
 
-def _crossings(loop: SampledLoop, modes: Array, shift: float) -> tuple[Array, Array]:
+def _crossings(loop: SampledLoop, modes: Array, dead_time_s: float, shift: float) -> tuple[Array, Array]:
     """Each frequency at which an eigenvalue of the loop gain has size one, and the delay that makes it 1."""
-    period_s, dead_time_s = 1 / loop.controller.system.rate_hz, loop.controller.plant.dead_time_s
+    period_s = 1 / loop.controller.system.rate_hz
     late_s = (dead_time_s + shift * period_s) % period_s
     A, B, C = loop.opened(period_s, late_s)
 
@@ -134,7 +144,8 @@ def _longest_period_s(
     longest_step_s = STEP_RAD / ticks_of_lag / modes_rad_s.max(initial=crossing_rad_s)
 
     def decays(period_s: float) -> Array:
-        return -loop.poles(period_s, dead_time_at(controller, period_s), SEARCH_TICKS).real.max(axis=1)
+        ends = (loop.poles(period_s, each, SEARCH_TICKS) for each in {*dead_times_at(controller, period_s)})
+        return np.asarray(np.min([-poles.real.max(axis=1) for poles in ends], axis=0))
 
     before, step_s = decays(period_s), longest_step_s
     while period_s < last_s and step_s > 0.01 * min(period_s, longest_step_s):

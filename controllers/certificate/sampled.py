@@ -9,10 +9,10 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import expm
+from scipy.linalg import expm, matrix_balance
 
 from controllers.certificate.claim import Claim
-from controllers.certificate.extended import extend, typical_sizes
+from controllers.certificate.extended import extend
 from controllers.certificate.points import plant_errors, signal_slopes
 from controllers.certificate.proof.coverage import covers
 from controllers.certificate.proof.wrapping import require_readable
@@ -44,8 +44,11 @@ def require_sampled(
         return ()
     # A file of version 1 is held to the points at which it was accepted. Its summary tells of any others.
     loop = SampledLoop.of(controller, estimated, steepest=controller.format_version > 1)
-    if not loop.beta(rate_hz, dead_time_s) > 0:
-        raise NoCertificate(loop.refusal(rate_hz, dead_time_s, max(link_delay_s, plant.command_lag_s)))
+    for end_s in dict.fromkeys((dead_time_s, shortest_s if controller.format_version > 1 else dead_time_s)):
+        if not loop.beta(rate_hz, end_s) > 0:
+            raise NoCertificate(
+                loop.refusal(rate_hz, end_s, min(max(link_delay_s, plant.command_lag_s), end_s))
+            )
     if not controller.sampled_proof:
         return ()
     filtered = f" and {', '.join(estimated)} estimated" if estimated else ""
@@ -89,23 +92,35 @@ class SampledLoop:
         outputs = (plant.theta + square_root(plant.S) @ errors @ plant.F)[:, n:] @ extended.select @ chain
         states = np.broadcast_to(np.eye(n, len(moving) + m), (len(chain), n, len(moving) + m))
         readings = np.concatenate([states, outputs], axis=1)
+        slopes = slopes[:, : len(extended.terms), : len(controller.variables)]
+        return cls.around(controller, rates, readings, slopes, estimated)
+
+    @classmethod
+    def around(
+        cls,
+        controller: Claim,
+        rates: Array,
+        readings: Array,
+        slopes: Array,
+        estimated: tuple[str, ...] | None = None,
+    ) -> "SampledLoop":
+        """The controller's law around any linear plants whose first states are its own."""
         for velocity, position in controller.system.derivative_of.items():
             if position in controller.system.free_positions:
                 last, speed = rates.shape[1], controller.states.index(velocity)
                 rates = np.insert(np.concatenate([rates, readings[:, [speed]]], axis=1), last, 0.0, axis=2)
                 readings = np.pad(np.insert(readings, last, 0.0, axis=2), ((0, 0), (0, 1), (0, 0)))
                 readings[:, -1, last] = 1.0
-        return cls(
-            controller,
-            plant.unmeasured if estimated is None else estimated,
-            rates=rates,
-            readings=readings,
-            slopes=slopes[:, : len(extended.terms), : len(controller.variables)],
-        )
+        estimated = controller.plant.unmeasured if estimated is None else estimated
+        return cls(controller, estimated, rates, readings, slopes)
 
     def beta(self, rate_hz: float, dead_time_s: float) -> float:
         """The slowest decay among the points, as a β. Not positive if one is unstable."""
         return float(-2 * self.poles(1 / rate_hz, dead_time_s).real.max())
+
+    def least_beta(self, rate_hz: float, dead_times_s: tuple[float, float]) -> float:
+        """The lesser β of the two ends of a range of dead time."""
+        return min(self.beta(rate_hz, each) for each in {*dead_times_s})
 
     def poles(self, period_s: float, dead_time_s: float, most_ticks: int = MAX_DELAY_TICKS) -> Array:
         """The closed loop's poles at each point, in rad/s."""
@@ -183,8 +198,7 @@ class SampledLoop:
 
     def _held_step(self, duration_s: float) -> Array:
         """[x; ζ] after `duration_s` by [x; ζ; u], with u held."""
-        controller, (n, size) = self.controller, self.rates.shape[1:]
-        moving = (*controller.states, *controller.plant.lags.names, *controller.system.free_positions)
-        unit = typical_sizes(controller, (*moving, *controller.inputs))
-        flow = np.pad(self.rates, ((0, 0), (0, size - n), (0, 0))) * unit / unit[:, None]
-        return (expm(flow * duration_s) * unit[:, None] / unit)[:, :n]
+        n, size = self.rates.shape[1:]
+        flow = np.pad(self.rates, ((0, 0), (0, size - n), (0, 0))) * duration_s
+        unit = matrix_balance(np.abs(flow).max(axis=0) + np.eye(size), permute=False, separate=True)[1][0]
+        return np.asarray(expm(flow * unit / unit[:, None]) * unit[:, None] / unit)[:, :n]

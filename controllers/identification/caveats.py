@@ -5,7 +5,6 @@ from collections.abc import Iterator
 
 from controllers.identification.dead_time import HiddenLag
 from controllers.identification.diagnosis import ResidualDiagnosis
-from controllers.identification.estimator import Estimate
 from controllers.identification.model import Model
 from controllers.identification.stream import SurveyedLogs
 from controllers.identification.survey import Survey
@@ -25,7 +24,7 @@ SLOW_NOISE_UNDER_FEEDBACK = (
 )
 
 
-def statistical_assumptions(found: Estimate, model: Model, form: Form, survey: Survey) -> Iterator[str]:
+def statistical_assumptions(model: Model, form: Form, survey: Survey) -> Iterator[str]:
     if model.pointwise and not survey.dense:
         yield (
             "The rows are too few or too far apart to tell sensor noise from motion. The logged states and "
@@ -49,11 +48,6 @@ def statistical_assumptions(found: Estimate, model: Model, form: Form, survey: S
         yield "The logged inputs are samples of smooth signals, and were not held between rows."
     elif not model.pointwise:
         yield "The logs have no ẋ. Inputs are held between samples, and the states are smooth there."
-    if form.uncertain_delay:
-        yield (
-            f"The dead time was estimated, to within {duration(3 * found.delay_error_s, 2)}. The set "
-            "allows for what that does to the coefficients."
-        )
 
 
 def form_assumptions(model: Model, form: Form, logs: SurveyedLogs) -> Iterator[str]:

@@ -15,6 +15,8 @@ from controllers.model.lags import LagBank
 DELAY_GRID_ROWS = (0, 1, 2, 3, 4, 6, 8, 11, 16, 22, 32, 45, 64, 90, 128, 181, 256)
 # An input that was sampled and not held seems to act this many rows late.
 _UNHELD_ROWS = -0.5
+# The range of dead time that proofs cover, to each side of the estimate.
+DELAY_DEVIATIONS = 3.0
 # A lag is believed if it explains this share of the variance that a delay leaves.
 _CLEARLY_BETTER = 0.1
 
@@ -119,6 +121,20 @@ def _settled(fits: ExcerptFits, form: Form) -> Form:
     return form
 
 
+def delay_range_s(found: Estimate, form: Form, absent: slice = slice(0)) -> tuple[float, float]:
+    """The least and the greatest delay that the logs allow, if the coefficients of `absent` are zero.
+
+    Behind a lag, a longer delay with a little direct action looks like a shorter one with none. So the
+    delay is known far better once direct action is ruled out.
+    """
+    delay_s, scatter_s = form.delay_s + found.delay_s, found.delay_scatter_s
+    known = found.scatter[:, absent].reshape(-1, len(scatter_s))
+    slopes = np.linalg.lstsq(known.T, scatter_s)[0]
+    delay_s -= slopes @ found.theta[:, absent].ravel()
+    error_s = DELAY_DEVIATIONS * np.linalg.norm(scatter_s - slopes @ known)
+    return float(delay_s - error_s), float(delay_s + error_s)
+
+
 def find_hidden_lag(fits: ExcerptFits, form: Form) -> HiddenLag | None:
     """The lag of the inputs that fits clearly better than the delay of `form`, if there is one."""
     model, extra_s = fits.model, form.delay_s - fits.expected_delay_s
@@ -137,9 +153,8 @@ def find_hidden_lag(fits: ExcerptFits, form: Form) -> HiddenLag | None:
     for change in (1.4, 1.18):
         lag_s = min(lag_s, lag_s * change, lag_s / change, key=misfit)
     clearly = max(EVIDENCE, -fits.independent_rows(form) * math.log(1 - _CLEARLY_BETTER))
-    tried = {share * extra_s: misfit(lag_s, share * extra_s) for share in (1.0, 0.75, 0.5, 0.25)}
+    tried = {share * extra_s: misfit(lag_s, share * extra_s) for share in (1.0, 0.75, 0.5, 0.25, 0.0)}
     if not fits.misfit(shared) - min(tried.values()) > clearly:
         return None
-    return HiddenLag(
-        lag_s, max(each for each, own in tried.items() if own < min(tried.values()) + 2 * clearly)
-    )
+    stand_in_s = max(each for each, own in tried.items() if own < min(tried.values()) + 2 * clearly)
+    return HiddenLag(lag_s, stand_in_s) if stand_in_s else None

@@ -52,8 +52,8 @@ class Estimate:
     """The degrees of freedom with which the size of the scatter is known."""
     delay_s: float
     """What the data would add to the form's delay."""
-    delay_error_s: float
-    """The standard deviation of that."""
+    delay_scatter_s: Array
+    """By source, as `scatter`: the error of that."""
     misfit: Array
     """For each target, how many times more of the miss the instruments explain than chance allows."""
     weakness: float
@@ -62,6 +62,11 @@ class Estimate:
     """The combination of regressors where it is."""
     slopes: Array
     """The mean gradients of the set's columns."""
+
+    @property
+    def delay_error_s(self) -> float:
+        """The standard deviation of `delay_s`."""
+        return float(np.linalg.norm(self.delay_scatter_s))
 
     @property
     def lasting_share(self) -> float:
@@ -240,7 +245,7 @@ class _Estimator:
             scatter=whole_scatter,
             freedom=min(_freedom(each, width) for each in moments),
             delay_s=found_s,
-            delay_error_s=unit_s * float(np.linalg.norm(delay_sources)),
+            delay_scatter_s=unit_s * delay_sources,
             misfit=whole_misfit,
             weakness=float(shares.max()),
             weakest=self.start.whitener @ axes[:, shares.argmax()],

@@ -8,9 +8,9 @@ import numpy as np
 
 from controllers.errors import NoCertificate
 from controllers.identification import caveats
-from controllers.identification.band import excited_band_hz
+from controllers.identification.band import excited_band_hz, ringing_hz
 from controllers.identification.blocks import Array
-from controllers.identification.dead_time import find_hidden_lag
+from controllers.identification.dead_time import delay_range_s, find_hidden_lag
 from controllers.identification.diagnosis import ResidualDiagnosis, diagnose
 from controllers.identification.estimator import EVIDENT_MISFIT, Estimate, refine
 from controllers.identification.excerpt_fits import ExcerptFits
@@ -79,6 +79,8 @@ class Fit:
     """For each column, the largest share of a fitted row that its coefficient's error can make up."""
     lag_s: float = 0.0
     """The time constant of a lag that the model lacks, and for which part of its dead time stands in."""
+    indirect_dead_time_error_s: tuple[float, float] = (0.0, 0.0)
+    """The plant's `dead_time_error_s` if the inputs are known to act through the lags alone."""
 
 
 class Study:
@@ -124,7 +126,7 @@ class Study:
         if self._logs.statistical and not (model.pointwise and is_exact(regression, model, self.options)):
             found = self._estimate(fits, form, regression)
             refuse_unresolved_poles(model, found.theta, slopes, self.survey.period_s)
-            assumptions = tuple(caveats.statistical_assumptions(found, model, form, self.survey))
+            assumptions = tuple(caveats.statistical_assumptions(model, form, self.survey))
             if self.survey.hides_excitation and form.delay_s >= 0 and fits.has_memory(form, found.theta):
                 warnings.append(caveats.SLOW_NOISE_UNDER_FEEDBACK)
             noise = statistical_set(found, regression, model, self.options.confidence, assumptions)
@@ -141,6 +143,8 @@ class Study:
             plant,
             stand_in_lag_s=lag.stand_in_s if lag else 0.0,
             lasting_share=found.lasting_share if found else 0.0,
+            dead_time_error_s=self._dead_time_error_s(plant, form, found),
+            ringing_hz=ringing_hz(excerpt, noise.theta, plant.excited_band_hz),
         )
         warnings += [*caveats.form_warnings(plant, form, lag, self.system, self.survey), *diagnosis.warnings]
         warnings += caveats.unexplained_warnings(diagnosis, plant, self.system)
@@ -157,7 +161,18 @@ class Study:
             diagnosis,
             uncertainty,
             lag.time_constant_s if lag else 0.0,
+            self._dead_time_error_s(plant, form, found, absent=inputs),
         )
+
+    def _dead_time_error_s(
+        self, plant: PlantSet, form: Form, found: Estimate | None, absent: slice = slice(0)
+    ) -> tuple[float, float]:
+        if found is None or not form.uncertain_delay:
+            return 0.0, 0.0
+        earliest_s, latest_s = (
+            max(delay_s, 0.0) + plant.command_lag_s for delay_s in delay_range_s(found, form, absent)
+        )
+        return min(earliest_s - plant.dead_time_s, 0.0), max(latest_s - plant.dead_time_s, 0.0)
 
     @cached_property
     def _clear_windows(self) -> list[int]:

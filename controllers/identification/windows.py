@@ -27,6 +27,9 @@ from controllers.model.expressions import Expression
 WINDOWS_OVER_A_ROW = 4
 # Windows overlap: about this many of them carry one window's worth of independent noise.
 WINDOWS_PER_INDEPENDENT = 2.2
+# A step is lone if no other comes within this many rows, and is from rest if the states had moved by no
+# more than this share of what they then do.
+_LONE_ROWS, _STILL = 64, 0.05
 
 
 @dataclass(frozen=True)
@@ -88,7 +91,9 @@ class Windows:
         self._span_s = (self.step_s + np.roll(self.step_s, 1)) / 2
         history = math.ceil(max(self.delay_rows, round(form.history_s / block.period_s, 6)))
         margin = 0 if form.window_s is None else 1 + form.smoothing_rows
-        usable = block.unbroken(history + margin, margin)
+        self._earliest = _earliest_rows(block, model, 0 if model.pointwise else history + margin)
+        from_rest = self._earliest >= 0
+        usable = np.where(from_rest, block.unbroken(margin, margin), block.unbroken(history + margin, margin))
         for span in form.left_out:
             if span.experiment == block.experiment:
                 first, last = np.searchsorted(block.row, span.rows)
@@ -257,8 +262,11 @@ class Windows:
 
     def _shifted(self, term: Expression, values: Mapping[str, Array], lag: int, ahead: int) -> Array:
         inputs = self.model.system.inputs
-        moves = {name: lag if name in inputs else -ahead for name in term.names}
-        moved = {name: np.roll(values[name], move) if move else values[name] for name, move in moves.items()}
+        rows = np.clip(np.arange(len(self.block)) - lag, np.maximum(self._earliest, 0), len(self.block) - 1)
+        moved = {
+            name: values[name][rows] if name in inputs else np.roll(values[name], -ahead)
+            for name in term.names
+        }
         return np.broadcast_to(term.evaluate(moved), self.block.t.shape)
 
     def _curvature(self, signal: Array) -> Array:
@@ -294,6 +302,28 @@ class Windows:
         fraction = (t[samples] - opens) / (closes - opens)
         weights = np.square(np.square(fraction * (1 - fraction))) * self._span_s[samples]
         return samples, weights / weights.sum(axis=1, keepdims=True)
+
+
+def _earliest_rows(block: SampleBlock, model: Model, skipped: int) -> NDArray[np.intp]:
+    """For each sample of a run that opens from rest with a lone step, the run's first row. For others, -1.
+
+    The rows that open a run are `skipped`, since the inputs before them are unknown. But such a run has all
+    that it can say of the dead time there, and its inputs are taken to have held their first values.
+    """
+    earliest = np.full(len(block), -1)
+    _, firsts, lengths = np.unique(block.run, return_index=True, return_counts=True)
+    span = max(2 * skipped, _LONE_ROWS)
+    for first, length in zip(firsts[lengths >= span], lengths[lengths >= span], strict=True):
+        inputs, states = (
+            np.array([block.values[name][first : first + span] for name in names])
+            for names in (model.system.inputs, model.measured)
+        )
+        steps = np.flatnonzero(np.diff(inputs).any(axis=0))
+        if len(steps) == 1 and steps[0] < skipped:
+            before, whole = np.ptp(states[:, : steps[0] + 2], axis=1), np.ptp(states, axis=1)
+            if np.all(before <= _STILL * whole):
+                earliest[first : first + length] = first
+    return earliest
 
 
 def smoothed_velocity(block: SampleBlock, position: Array, half_rows: int) -> Array:

@@ -77,6 +77,15 @@ class PlantSet:
     """Length of the windows that stood in for ẋ. None where ẋ was logged."""
     stand_in_lag_s: float = 0.0
     """The part of `dead_time_s` that is really a lag, for which the model has no state."""
+    dead_time_error_s: tuple[float, float] = (0.0, 0.0)
+    """The range of the true dead time less `dead_time_s`. It holds zero."""
+    ringing_hz: float | None = None
+    """The lowest frequency at which the logs ring in a way that the model does not explain."""
+
+    @property
+    def dead_times_s(self) -> tuple[float, float]:
+        """The least and the greatest dead time that the logs allow. Margins hold for all between."""
+        return self.dead_times_over(self.command_lag_s)
 
     def dead_time_over(self, link_delay_s: float) -> float:
         """The dead time behind a link with this delay. The logs' own link is in `dead_time_s` already."""
@@ -84,5 +93,6 @@ class PlantSet:
 
     def dead_times_over(self, link_delay_s: float) -> tuple[float, float]:
         """The least and the greatest. Behind a quicker link than the logs', the dead time may be shorter."""
-        longest_s = self.dead_time_over(link_delay_s)
-        return min(max(self.dead_time_s - self.command_lag_s, 0.0) + link_delay_s, longest_s), longest_s
+        sooner_s, later_s = self.dead_time_error_s
+        shortest_s = self.dead_time_s + (link_delay_s - self.command_lag_s)
+        return max(shortest_s + sooner_s, 0.0), self.dead_time_over(link_delay_s) + later_s

@@ -1,11 +1,14 @@
 """Trying gains that were designed on a simpler model against the fullest one that the logs support."""
 
-import math
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from controllers.certificate.claim import Claim
+from controllers.certificate.claim import Claim, Margins
+from controllers.certificate.extended import extend
+from controllers.certificate.point_margins import loop_margins
+from controllers.certificate.sampled import SampledLoop
 from controllers.identification.blocks import Array
 from controllers.model.dictionary.classes import jacobians_at
 from controllers.model.expressions import parse
@@ -13,16 +16,31 @@ from controllers.model.plant_set import PlantSet
 from controllers.model.system import System
 from controllers.selection.chosen import ChosenModel
 
+# The share of its margins that is claimed, since the fuller model is itself a fit, and is tried at points.
+KEPT_MARGIN = 0.9
+
 Rows = dict[str, Array]
 """Each signal's small change, as a row that multiplies the small changes of the loop's states."""
 
 
-def decay_on(model: ChosenModel, controller: Claim, nearby: Iterable[Mapping[str, Array]]) -> float:
-    """The least β of `controller` on `model`'s fitted plant, linearised in the middle of each set of samples.
+def margins_on(model: ChosenModel, controller: Claim, nearby: Iterable[Mapping[str, Array]]) -> Margins:
+    """Those of `controller` on `model`'s fitted plant, linearised in the middle of each set of samples.
 
-    It is negative if that loop is unstable. This is a check at points, and proves nothing.
+    Their β is not positive if that loop is unstable. This is a check at points, and proves nothing.
     """
-    return min(-2 * float(np.linalg.eigvals(_loop(model, controller, near)).real.max()) for near in nearby)
+    plant = model.plant
+    timed = replace(
+        controller.plant, dead_time_s=plant.dead_time_s, dead_time_error_s=plant.dead_time_error_s
+    )
+    parts = zip(*(_linearised(model, controller, near) for near in nearby), strict=True)
+    rates, readings, slopes = map(np.array, parts)
+    found = loop_margins(SampledLoop.around(replace(controller, plant=timed), rates, readings, slopes))
+    rate_hz = controller.system.rate_hz
+    ticks = max(KEPT_MARGIN * rate_hz / found.lowest_rate_hz, 1.0)
+    # Missing ticks again and again is like running that many times more slowly.
+    return Margins(
+        rate_hz / ticks, KEPT_MARGIN * found.delay_margin_s, found.beta, missed_ticks=int(ticks) - 1
+    )
 
 
 def plant_poles(model: ChosenModel) -> Array:
@@ -41,42 +59,24 @@ def plant_poles(model: ChosenModel) -> Array:
     return poles
 
 
-def _loop(model: ChosenModel, controller: Claim, near: Mapping[str, Array]) -> Array:
+def _linearised(
+    model: ChosenModel, controller: Claim, near: Mapping[str, Array]
+) -> tuple[Array, Array, Array]:
+    """The rates, readings and slopes of a `SampledLoop` at one point."""
     system, plant = model.system, model.plant
     point = {name: float(column.mean()) for name, column in near.items()}
-    estimated = plant.unmeasured if controller.velocity_filter_hz else ()
-    names = [("plant", name) for name in (*system.states, *plant.lags.names)]
-    names += [("law", name) for name in (*estimated, *controller.coordinates[len(system.states) :])]
-    names += [(stage, name) for stage in ("late", "later") for name in system.inputs]
-    unit = dict(zip(names, np.eye(len(names)), strict=True))
-    felt = {name: row for (part, name), row in unit.items() if part == "plant"}
-    seen = {name: felt[name] for name in system.states}
-    seen |= {name: row for (part, name), row in unit.items() if part == "law"}
-    seen |= _slopes(controller.dictionary, system, seen, point)
-    command = dict(zip(system.inputs, controller.K @ [seen[term] for term in controller.terms], strict=True))
-    rates = {("law", name): command[name] for name in system.inputs if controller.dynamic}
-    seen = command | seen
-
-    # The dead time and half a tick of hold, as two first-order Padé stages.
-    pole = 4 / (plant.dead_time_s + 0.5 / system.rate_hz)
+    moving = (*system.states, *plant.lags.names)
+    names = (*moving, *system.inputs)
+    felt = dict(zip(names, np.eye(len(names)), strict=True))
     for name in system.inputs:
-        signal = seen[name]
-        for stage in ("late", "later"):
-            rates[stage, name] = pole * (signal - unit[stage, name])
-            signal = 2 * unit[stage, name] - signal
-        felt[name] = signal * _effect_ratio(plant, controller.plant, name, near[name])
+        felt[name] = felt[name] * _effect_ratio(plant, controller.plant, name, near[name])
     moved = _plant_rates(model, felt, point)
-    rates |= {("plant", name): moved[name] for name in (*system.states, *plant.lags.names)}
-
-    seen |= {name: moved[name] for name in system.outputs}
-    errors = _slopes(tuple(controller.track), system, seen, point)
-    integrators = controller.coordinates[controller.integrator_slice]
-    rates |= {("law", name): row for name, row in zip(integrators, errors.values(), strict=True)}
-    for lag in controller.plant.lags.lags:
-        rates["law", lag.name] = lag.pole_rad_s * (seen[lag.signal] - seen[lag.name])
-    for name in estimated:
-        rates["law", name] = math.tau * (controller.velocity_filter_hz or 0.0) * (felt[name] - seen[name])
-    return np.array([rates[name] for name in names])
+    readings = [*(felt[name] for name in system.states), *(moved[name] for name in system.outputs)]
+    terms = extend(controller).terms
+    slopes = jacobians_at(
+        terms, controller.variables, np.array([[point[name] for name in controller.variables]])
+    )
+    return np.array([moved[name] for name in moving]), np.array(readings), slopes[0]
 
 
 def _plant_rates(model: ChosenModel, rows: Rows, point: Mapping[str, float]) -> Rows:

@@ -15,7 +15,7 @@ from controllers.model.system import System
 from controllers.selection import wording
 from controllers.selection.chosen import ChosenModel, restated
 from controllers.selection.hypothesis import Hypothesis
-from controllers.selection.linear_check import decay_on
+from controllers.selection.linear_check import margins_on
 from controllers.selection.models import ModelChooser
 from controllers.selection.region import References, rows_near_references
 from controllers.selection.scoring import HARMLESS_MISFIT
@@ -72,7 +72,9 @@ def choose_controller(
         except NoCertificate as refusal:
             refusals.append(refusal)
             continue
-        decay = None if model.hypothesis == fullest.hypothesis else _decay(chooser, fullest, controller)
+        if model.hypothesis != fullest.hypothesis:
+            controller = _within_fuller_margins(chooser, fullest, controller)
+        decay = controller.fuller_margins.beta if controller.fuller_margins else None
         if decay is None or decay >= KEPT_BETA * controller.beta:
             found = annotated(controller, model, decay), model
             if controller.margins and controller.margins.proved:
@@ -150,8 +152,13 @@ def _is_much_less_true(model: ChosenModel, other: ChosenModel) -> bool:
     return (model.misfit or 0.0) > 2 * max(other.misfit or 0.0, HARMLESS_MISFIT / 2)
 
 
-def _decay(chooser: ModelChooser, fullest: ChosenModel, controller: Controller) -> float:
+def _within_fuller_margins(chooser: ModelChooser, fullest: ChosenModel, controller: Controller) -> Controller:
     samples = chooser.samples
     assert samples is not None  # or there would have been one form only
     nearby = rows_near_references(chooser.system, chooser.design, samples, chooser.references)
-    return decay_on(fullest, controller, ({k: v[rows] for k, v in samples.values.items()} for rows in nearby))
+    fuller = margins_on(
+        fullest, controller, ({k: v[rows] for k, v in samples.values.items()} for rows in nearby)
+    )
+    return replace(
+        controller, fuller_margins=fuller, margins=controller.margins and controller.margins.within(fuller)
+    )

@@ -70,8 +70,7 @@ def annotated(
         return replace(controller, warnings=(*controller.warnings, warning))
     assumption = (
         f"The plant has the form that was chosen from these logs. On held-out data it misses "
-        f"{_percent(model.misfit)} of the inputs' effect, noise included. A slow hidden state too faint to "
-        "show in them would leave a small tail that dies away more slowly than β says."
+        f"{_percent(model.misfit)} of the inputs' effect, noise included."
     )
     warnings = controller.warnings
     if decay is not None:
@@ -79,7 +78,7 @@ def annotated(
             f"The model leaves out {_left_out(model, fullest)}, with which no loop as good could be proved. "
             f"That raises its misfit from {_percent(fullest.misfit)} to {_percent(model.misfit)}. The proof "
             "is for the simpler model. On the fuller one, checked at the references, these gains give "
-            f"β = {number(decay, 2)}.",
+            f"β = {number(decay, 2)}. The margins are the lesser of the two models'.",
         )
     if lacks_a_slow_state:
         warnings += (

@@ -122,7 +122,7 @@ def _objection(candidate: Candidate, design: Design) -> str | None:
     if candidate.kept > 0:
         return _broken_limit(controller, design)
     return SampledLoop.of(controller).refusal(
-        controller.system.rate_hz, plant.dead_time_s, plant.command_lag_s
+        controller.system.rate_hz, plant.dead_times_s[1], plant.command_lag_s
     )
 
 

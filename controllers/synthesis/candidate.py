@@ -48,9 +48,10 @@ class Candidate:
     def of(cls, problem: Problem, loop: SampledLoop, controller: Controller, beta: float) -> "Candidate":
         """`loop` is that of `controller`, or of the same gains with another filter."""
         loop = dataclasses.replace(loop, controller=controller)
-        rate_hz, dead_time_s = controller.system.rate_hz, controller.plant.dead_time_s
-        kept = loop.beta(rate_hz, dead_time_s) / beta
-        when_late = loop.beta(rate_hz, 1.2 * dead_time_s + 1 / rate_hz) / beta if kept > 0 else kept
+        rate_hz, plant = controller.system.rate_hz, controller.plant
+        kept = loop.least_beta(rate_hz, plant.dead_times_s) / beta
+        late_s = max(1.2 * plant.dead_time_s, plant.dead_times_s[1]) + 1 / rate_hz
+        when_late = loop.beta(rate_hz, late_s) / beta if kept > 0 else kept
         return cls(controller, beta, kept, when_late, problem.jitter(controller))
 
     @property

@@ -16,7 +16,7 @@ from controllers.model.shaping import InputShaping
 from controllers.model.system import System
 from controllers.selection import procedure
 from controllers.selection.bands import Bands
-from controllers.selection.linear_check import decay_on, plant_poles
+from controllers.selection.linear_check import margins_on, plant_poles
 from controllers.selection.models import choose_model
 from controllers.selection.procedure import choose_controller
 from hil.logs.reading import open_recordings
@@ -97,10 +97,10 @@ def test_gains_that_ignore_a_lag_are_seen_to_fail_on_the_model_that_has_it():
     stated = rig.rig.updated(design={"auto": True})
     controller, model = choose_controller(open_recordings(rig.log(), stated), stated.system, stated.design)
     near = [{"y": np.zeros(2), "v": np.zeros(2), "u": np.array([0.0, 1.0])}]
-    assert decay_on(model, controller, near) > 0.9 * controller.beta
+    assert margins_on(model, controller, near).beta > 0.9 * controller.beta
     controller.K[:, controller.lag_slice] = 0
     controller.K[:, controller.integrator_slice] *= 20
-    assert decay_on(model, controller, near) < 0 and not rig.settles_under(controller)
+    assert margins_on(model, controller, near).beta < 0 and not rig.settles_under(controller)
 
 
 def test_no_band_sees_a_jump_between_runs_or_a_constant():

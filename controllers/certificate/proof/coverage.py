@@ -38,24 +38,24 @@ def with_witnesses(
 
 def _margins(checker: ProofChecker, witnesses: Sequence[Witness]) -> Margins | None:
     claim = checker.claim
-    period_s, dead_time_s = 1 / claim.system.rate_hz, claim.plant.dead_time_s
+    period_s, (earliest_s, latest_s) = 1 / claim.system.rate_hz, claim.plant.dead_times_s
     alike = [each for each in witnesses if set(each.timing.estimated) == set(claim.plant.unmeasured)]
-    own = [each for each in alike if _includes(each.timing, period_s, dead_time_s)]
-    most_ticks = longest_period_ticks(claim, claim.plant.unmeasured)
-    if not (own and most_ticks):
-        return None
     timings = [each.timing for each in alike]
+    most_ticks = longest_period_ticks(claim, claim.plant.unmeasured)
+    if not (most_ticks and _chain_covers(timings, period_s, (earliest_s, latest_s))):
+        return None
+    own = [each for each in alike if _includes(each.timing, period_s, earliest_s, latest_s)]
     longest_s = max((each.timing.period_s[1] for each in own if each.timing.uneven), default=period_s)
     slowest_share = max(period_s / longest_period_s(claim, timings), 1 / most_ticks)
-    peak = min(map(checker.peak, own))
+    peak = min(map(checker.peak, own), default=math.inf)
     return Margins(
         lowest_rate_hz=claim.system.rate_hz * slowest_share,
-        delay_margin_s=longest_dead_time_s(timings, period_s, dead_time_s) - dead_time_s,
-        beta=max(each.beta for each in own),
+        delay_margin_s=longest_dead_time_s(timings, period_s, earliest_s) - latest_s,
+        beta=max((each.beta for each in own), default=0.0),
         proved=True,
         missed_ticks=math.floor(min(longest_s / period_s + 1e-9, most_ticks)) - 1,
         peak=peak if math.isfinite(peak) else None,
-    )
+    ).within(claim.fuller_margins)
 
 
 def covers(
@@ -65,6 +65,11 @@ def covers(
     most_ticks = longest_period_ticks(claim, estimated)
     if not most_ticks or rate_hz < claim.system.rate_hz * (1 / most_ticks):
         return False
+    if (fuller := claim.fuller_margins) and (
+        rate_hz < fuller.lowest_rate_hz
+        or dead_time_s[1] > claim.plant.dead_times_s[1] + fuller.delay_margin_s
+    ):
+        return False
     checker, period_s = ProofChecker(claim), 1 / rate_hz
     timings = [
         each.timing
@@ -73,6 +78,10 @@ def covers(
         and each.timing.dead_time_s[0] <= dead_time_s[1]
         and checker.holds(each)
     ]
+    return _chain_covers(timings, period_s, dead_time_s)
+
+
+def _chain_covers(timings: Sequence[Timing], period_s: float, dead_time_s: tuple[float, float]) -> bool:
     starts = any(_includes(timing, period_s, dead_time_s[0]) for timing in timings)
     return starts and longest_dead_time_s(timings, period_s, dead_time_s[0]) >= dead_time_s[1]
 
@@ -87,11 +96,14 @@ def missed_ticks_covered(
         for each in claim.sampled_proof
         if each.timing.uneven
         and set(each.timing.estimated) == set(estimated)
-        and all(_includes(each.timing, period_s, end_s) for end_s in dead_time_s)
+        and _includes(each.timing, period_s, *dead_time_s)
         and checker.holds(each)
     ]
-    readable_s = longest_period_ticks(claim, estimated) / claim.system.rate_hz
-    return max(math.floor(min(max(periods_s, default=0.0), readable_s) / period_s + 1e-9) - 1, 0)
+    ticks = longest_period_ticks(claim, estimated)
+    if claim.fuller_margins:
+        ticks = min(ticks, claim.fuller_margins.missed_ticks + 1)
+    longest_s = min(max(periods_s, default=0.0), ticks / claim.system.rate_hz)
+    return max(math.floor(longest_s / period_s + 1e-9) - 1, 0)
 
 
 def longest_dead_time_s(timings: Iterable[Timing], period_s: float, dead_time_s: float) -> float:
@@ -107,17 +119,18 @@ def longest_period_s(claim: Claim, timings: Iterable[Timing]) -> float:
     period_s = 1 / claim.system.rate_hz
     for timing in sorted(timings, key=lambda each: each.period_s):
         ends = period_s, max(period_s, timing.period_s[1])
-        if all(_includes(timing, end, dead_time_at(claim, end)) for end in ends):
+        if all(_includes(timing, end, *dead_times_at(claim, end)) for end in ends):
             period_s = ends[1]
     return period_s
 
 
-def dead_time_at(claim: Claim, period_s: float) -> float:
-    """The dead time at another period: the link's share of it is a number of ticks."""
-    rig_period_s = 1 / claim.system.rate_hz
-    return claim.plant.dead_time_s + claim.plant.command_lag_s * (period_s / rig_period_s - 1)
+def dead_times_at(claim: Claim, period_s: float) -> tuple[float, float]:
+    """The least and the greatest dead time at another period: the link's share is a number of ticks."""
+    rig_period_s, (earliest_s, latest_s) = 1 / claim.system.rate_hz, claim.plant.dead_times_s
+    more_s = claim.plant.command_lag_s * (period_s / rig_period_s - 1)
+    return earliest_s + more_s, latest_s + more_s
 
 
-def _includes(timing: Timing, period_s: float, dead_time_s: float) -> bool:
+def _includes(timing: Timing, period_s: float, *dead_times_s: float) -> bool:
     (shortest, longest), (earliest, latest) = timing.period_s, timing.dead_time_s
-    return shortest <= period_s <= longest and earliest <= dead_time_s <= latest
+    return shortest <= period_s <= longest and earliest <= min(dead_times_s) and max(dead_times_s) <= latest

@@ -9,7 +9,7 @@ import numpy as np
 from controllers.certificate.claim import Claim
 from controllers.certificate.point_margins import HORIZON, point_margins
 from controllers.certificate.proof.coverage import (
-    dead_time_at,
+    dead_times_at,
     longest_dead_time_s,
     longest_period_s,
     with_witnesses,
@@ -44,7 +44,7 @@ def is_provable(controller: Claim, beta: float = 0.0, spare_delay_s: float = 0.0
     It takes one small program where the answer is plainly yes, and often none where it is plainly no.
     """
     search = _Search(controller)
-    timing = search.timing(search.dead_time_s, search.dead_time_s + spare_delay_s)
+    timing = search.timing(search.earliest_s, search.latest_s + spare_delay_s)
     return search.simplest(lambda order: search.prove(timing, beta, order)) is not None
 
 
@@ -78,7 +78,8 @@ class _Search:
 
     def __init__(self, claim: Claim) -> None:
         self.claim, self.checker = claim, ProofChecker(claim)
-        self.period_s, self.dead_time_s = 1 / claim.system.rate_hz, claim.plant.dead_time_s
+        self.period_s = 1 / claim.system.rate_hz
+        self.earliest_s, self.latest_s = claim.plant.dead_times_s
         self.horizon_s = HORIZON * 2 / claim.beta
         self.found: list[Witness] = []
         self.order, self.claimed_class = 0, False
@@ -95,12 +96,12 @@ class _Search:
         return Timing((self.period_s,) * 2, (earliest_s, latest_s), self.claim.plant.unmeasured)
 
     def own_timing(self) -> Timing:
-        return self.timing(self.dead_time_s, self.dead_time_s)
+        return self.timing(self.earliest_s, self.latest_s)
 
     def simplest(self, attempt: Callable[[int], Witness | None]) -> Witness | None:
         """A witness from the simplest model of the delay and the slopes that has one."""
         # Counted as a mere error, a dead time of many ticks leaves poor margins even where it can be proved.
-        orders = (0, 3, 5) if self.dead_time_s <= 2 * self.period_s else (3, 5, 0)
+        orders = (0, 3, 5) if self.latest_s <= 2 * self.period_s else (3, 5, 0)
         for claimed_class in (False, True)[: 1 + is_claimed(self.claim.nonlinearity)]:
             for order in (each for each in orders if each < 5 or not self.large):
                 self.claimed_class, self.order = claimed_class, order
@@ -110,7 +111,10 @@ class _Search:
 
     def own(self, order: int) -> Witness | None:
         """A witness for the rig's own timing, and for as much more dead time as comes with it."""
-        return self.widest(self.dead_time_s, order) or self.prove(self.own_timing(), 0.0, order)
+        widest = self.widest((self.earliest_s + self.latest_s) / 2, order)
+        if widest and widest.timing.dead_time_s[1] >= self.latest_s:
+            return widest
+        return self.prove(self.own_timing(), 0.0, order)
 
     def _program(
         self, timing: Timing, beta: float, order: int, widened: Sequence[str] = ()
@@ -146,20 +150,20 @@ class _Search:
         """Chain ranges of dead time, so that no unstable stretch can lie between. Returns the margin."""
         self.found.append(first)
         end_s = first.timing.dead_time_s[1]
-        step_s, order = 0.3 * (end_s - self.dead_time_s), self.finer_order
+        step_s, order = 0.3 * (end_s - (self.earliest_s + self.latest_s) / 2), self.finer_order
         for _ in range(int(order > 0) if self.large else MOST_RANGES - 1):
             if witness := self.widest(end_s + step_s, order):
                 self.found.append(witness)
             reached_s = longest_dead_time_s(
-                (each.timing for each in self.found), self.period_s, self.dead_time_s
+                (each.timing for each in self.found), self.period_s, self.earliest_s
             )
             gain_s, end_s = reached_s - end_s, reached_s
-            margin_s = end_s - self.dead_time_s
+            margin_s = end_s - self.latest_s
             if (gain_s or 2 * step_s) < LEAST_GAIN * margin_s or margin_s >= self.horizon_s:
                 break
             step_s = 0.3 * gain_s if gain_s else step_s / 3
         self.found = [each for each in self.found if each.timing.dead_time_s[0] <= end_s]
-        return end_s - self.dead_time_s
+        return end_s - self.latest_s
 
     def extend_period(self, margin_s: float) -> None:
         """Slower steady rates, range by range. A period costs about as much as half as much dead time."""
@@ -167,7 +171,7 @@ class _Search:
         guess_s = margin_s / (0.5 + claim.plant.command_lag_s / self.period_s)
 
         def slower(longest_s: float, order: int) -> Witness | None:
-            dead_time_s = dead_time_at(claim, end_s), dead_time_at(claim, longest_s)
+            dead_time_s = dead_times_at(claim, end_s)[0], dead_times_at(claim, longest_s)[1]
             return self.prove(Timing((end_s, longest_s), dead_time_s, claim.plant.unmeasured), 0.0, order)
 
         firsts_s = [end_s + 0.7 * guess_s / 2**halvings for halvings in reversed(range(7))]
@@ -192,7 +196,7 @@ class _Search:
         self.found += filter(None, [_last(counts, missing)])
 
     def raise_beta(self) -> None:
-        order = self.finer_order if self.dead_time_s else self.order
+        order = self.finer_order if self.latest_s else self.order
         betas = [round_down(share * self.claim.beta) for share in SHARES_OF_BETA]
         witness = self.prove(self.own_timing(), betas.pop(), order)
         witness = witness or _last(betas, lambda beta: self.prove(self.own_timing(), beta, self.finer_order))
@@ -207,8 +211,7 @@ class _Search:
     def cover_other_links(self) -> None:
         """A link may be quicker than the logs' or a tick slower, and may send all velocities or none."""
         plant, velocities = self.claim.plant, tuple(self.claim.system.derivative_of)
-        earliest_s = max(self.dead_time_s - plant.command_lag_s, 0.0)
-        latest_s = plant.dead_time_over(self.period_s)
+        earliest_s, latest_s = plant.dead_times_over(0.0)[0], plant.dead_times_over(self.period_s)[1]
         for estimated in {frozenset(each): each for each in (velocities, (), plant.unmeasured)}.values():
             alike = [each.timing for each in self.found if each.timing.estimated == estimated]
             if longest_dead_time_s(alike, self.period_s, earliest_s) < latest_s or not alike:

@@ -68,6 +68,20 @@ def _tuned_gains(problem: Problem, design: Design) -> Outcome | None:
 
 def tuned_optimum(problem: Problem, design: Design) -> tuple[Optimum, Optimum] | None:
     """Certified gains to start from, and the tuned gains that they lead to, which have no proof yet."""
+    found, plant = _optimum(problem, design), problem.draft.plant
+    earliest_s, latest_s = plant.dead_times_s
+    if found is None or latest_s == plant.dead_time_s:
+        return found
+    # Gains for the likeliest dead time serve if they bear twice its error. If not, the longest is tuned for.
+    loop = SampledLoop.of(found[1].controller)
+    if loop.beta(problem.draft.system.rate_hz, 2 * latest_s - plant.dead_time_s) > 0:
+        return found
+    late = dataclasses.replace(plant, dead_time_s=latest_s, dead_time_error_s=(earliest_s - latest_s, 0.0))
+    draft = dataclasses.replace(problem.draft, plant=late)
+    return _optimum(dataclasses.replace(problem, draft=draft), design) or found
+
+
+def _optimum(problem: Problem, design: Design) -> tuple[Optimum, Optimum] | None:
     allowance = ALLOWANCES[design.tuning or "balanced"]
     low, high = beta_range(problem)
     betas = np.geomspace(high, low, 6).tolist()

@@ -125,7 +125,8 @@ def continuous_loop(problem: Problem, start: Controller, rad_s: Array) -> Uncert
 def sampled_loop(problem: Problem, start: Controller, rad_s: Array) -> UncertainLoop:
     """The loop of `controllers.certificate.proof`, with room for a link's tick."""
     plant, period_s = start.plant, 1 / start.system.rate_hz
-    timing = Timing((period_s,) * 2, (plant.dead_time_s, plant.dead_time_over(period_s)), plant.unmeasured)
+    dead_times_s = plant.dead_times_s[0], plant.dead_times_over(period_s)[1]
+    timing = Timing((period_s,) * 2, dead_times_s, plant.unmeasured)
     extended = problem.extended
     try:
         slopes = slope_model(start, extended, claimed_class=False)
