@@ -49,7 +49,7 @@ def require_sampled(
             raise NoCertificate(
                 loop.refusal(rate_hz, end_s, min(max(link_delay_s, plant.command_lag_s), end_s))
             )
-    if not controller.sampled_proof:
+    if controller.objections or not controller.sampled_proof:
         return ()
     filtered = f" and {', '.join(estimated)} estimated" if estimated else ""
     return (

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from controllers.errors import NoCertificate
-from controllers.identification.caveats import POOR_FIT
+from controllers.identification.adequacy import POOR_FIT
 from controllers.identification.wording import listing, percent
 from controllers.model.plant_set import PlantSet
 from controllers.model.system import System
@@ -19,6 +19,8 @@ _LONGEST = 100
 _IMITATED = 12.0
 # A model that leaves this share of every equation unexplained has found nothing.
 _NEARLY_ALL = 0.97
+# A state that spreads this many times as far as its sensor's noise has plainly moved.
+_CLEAR_OF_NOISE = 10.0
 # A logged experiment gives a set that is wider or narrower by chance, so advice aims at this much narrower.
 _TO_SPARE = 1.5
 
@@ -46,6 +48,13 @@ def data_remedy(plant: PlantSet, system: System, left: float) -> str:
             "`hil synth --auto` looks for what is missing."
         )
     if _shows_no_response(plant, system):  # the fitted model is then chance, and so is any factor from it
+        noise = plant.sensor_noise
+        if moving := [name for name in noise if plant.spread.get(name, 0.0) > _CLEAR_OF_NOISE * noise[name]]:
+            return (
+                f"{goal} The cause is the model, which explains nothing of {listing(moving)}, though that "
+                "moves far beyond its sensor's noise. Either the rig is unlike any form that was fitted, as "
+                "when a sensor gives a size with no sign, or something other than the inputs moves it."
+            )
         return (
             f"{goal} The cause is the experiment, in which the rig did not answer beyond its noise. Check "
             "that it has power and is clear of its end stops, then excite it harder. `hil tune` finds out "

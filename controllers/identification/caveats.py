@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 
+from controllers.identification.adequacy import POOR_FIT
 from controllers.identification.dead_time import HiddenLag
 from controllers.identification.diagnosis import ResidualDiagnosis
 from controllers.identification.model import Model
@@ -13,9 +14,6 @@ from controllers.identification.wording import percent
 from controllers.model.plant_set import PlantSet
 from controllers.model.system import System
 from controllers.printing import duration
-
-# A fit that misses this share of an equation is never passed over in silence.
-POOR_FIT = 0.4
 
 SLOW_NOISE_UNDER_FEEDBACK = (
     "The logs were taken under feedback, do not show what excited the loop, and hold slow noise or loads. "

@@ -44,6 +44,13 @@ class RowFit:
     measured: Array
     """Less the constant and the known frequencies, like `predicted`."""
     predicted: Array
+    effect: Array
+    """The part of the fit that the inputs give."""
+    motion: float
+    """The rms of what is to be explained. With lags, that is less what the state's own past gives, since
+    any smooth signal predicts itself."""
+    states: dict[str, Array]
+    """The level of each state, in the same rows."""
     misfit: float = 0.0
     """The part of `unexplained` that a usual term or the inputs' past predicts. The rest is noise."""
 
@@ -153,7 +160,8 @@ class _Residual:
     def __init__(self, excerpt: Sequence[Windows]) -> None:
         self.excerpt = excerpt
         self.targets = self._stacked([windows.matrices.targets for windows in excerpt])
-        self.basis = np.linalg.qr(self._stacked([windows.matrices.regressors for windows in excerpt]))[0]
+        self.regressors = self._stacked([windows.matrices.regressors for windows in excerpt])
+        self.basis = np.linalg.qr(self.regressors)[0]
         self.values = self._new_part(self.targets)
         edges = np.linspace(0, len(self.targets), FOLDS + 1).astype(int)
         self.folds = [slice(start, stop) for start, stop in itertools.pairwise(edges)]
@@ -178,6 +186,16 @@ class _Residual:
         unexplained = np.divide(noise, size, out=np.zeros_like(size), where=size > 0)
         t = np.concatenate([windows.matrices.t for windows in self.excerpt])
         model = self.excerpt[0].model
+        levels = np.vstack([windows.matrices.regressors for windows in self.excerpt]).T
+        sizes = np.linalg.norm(self.regressors, axis=0) + 1e-300
+        columns, driven = self.regressors / sizes, model.driven_columns
+        theta = np.linalg.lstsq(columns, self.targets)[0]
+        effects = columns[:, driven] @ theta[driven]
+        for i, name in enumerate(model.targets if model.poles_rad_s else ()):
+            own = [
+                each.term.tree in (name, model.system.derivative_of.get(name)) for each in model.regressors
+            ]
+            size[i] = _rms(self.targets[:, i] - columns[:, own] @ theta[own, i])
         return tuple(
             RowFit(
                 name=name,
@@ -187,6 +205,9 @@ class _Residual:
                 t=t,
                 measured=self.targets[:, i],
                 predicted=predicted[:, i],
+                effect=effects[:, i],
+                motion=float(size[i]),
+                states=dict(zip(model.system.states, levels, strict=False)),
                 misfit=float(unexplained[i] * np.sqrt(predictable[i])),
             )
             for i, name in enumerate(model.targets)

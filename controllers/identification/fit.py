@@ -8,6 +8,7 @@ import numpy as np
 
 from controllers.errors import NoCertificate
 from controllers.identification import caveats
+from controllers.identification.adequacy import misfits
 from controllers.identification.band import excited_band_hz, ringing_hz
 from controllers.identification.blocks import Array
 from controllers.identification.dead_time import delay_range_s, find_hidden_lag
@@ -139,15 +140,19 @@ class Study:
             refuse_unexcited_loop(self.survey, [row.unexplained for row in diagnosis.rows])
         lag = find_hidden_lag(fits, form)
         plant = self._plant(model, form, regression, noise, points, diagnosis)
+        # A stated bound on the noise is the user's word on all that the model misses, and has been checked.
+        faults = list(misfits(diagnosis)) if found else []
         plant = replace(
             plant,
+            objections=tuple(each.objection for each in faults),
+            gain_error=max((each.gain_error for each in faults), default=1.0),
             stand_in_lag_s=lag.stand_in_s if lag else 0.0,
             lasting_share=found.lasting_share if found else 0.0,
             dead_time_error_s=self._dead_time_error_s(plant, form, found),
             ringing_hz=ringing_hz(excerpt, noise.theta, plant.excited_band_hz),
         )
         warnings += [*caveats.form_warnings(plant, form, lag, self.system, self.survey), *diagnosis.warnings]
-        warnings += caveats.unexplained_warnings(diagnosis, plant, self.system)
+        warnings += () if faults else caveats.unexplained_warnings(diagnosis, plant, self.system)
         sizes = np.linalg.norm(regression.root, axis=0)[: model.set_width]
         # In a step test the terms of an equation are large, and nearly cancel.
         inputs = slice(len(self.system.states), len(model.variables))

@@ -81,6 +81,10 @@ class PlantSet:
     """The range of the true dead time less `dead_time_s`. It holds zero."""
     ringing_hz: float | None = None
     """The lowest frequency at which the logs ring in a way that the model does not explain."""
+    objections: tuple[str, ...] = ()
+    """Where the model plainly fails to describe the logs. No controller for it is certified."""
+    gain_error: float = 1.0
+    """With objections: how many times stronger than the model the rig may answer."""
 
     @property
     def dead_times_s(self) -> tuple[float, float]:

@@ -203,6 +203,11 @@ class ModelChooser:
         linear = self._search(Hypothesis(delay_rows=self.stated.delay_rows), frozenset())
         misfit, linear_misfit = (self._scorer.score(each).misfit for each in (hypothesis, linear))
         plant = fit.plant
+        if not plant.objections:
+            # Another form cannot be right where the best is wrong, though its faults may be less plain.
+            with contextlib.suppress(NoCertificate):
+                best = self._fit(self.best, self._poles(self.best)[0])[1].plant
+                plant = replace(plant, objections=best.objections, gain_error=best.gain_error)
         if self.design.auto is True:
             # What a small residual looks like is of no account, and a part that was left out is named later.
             settled = misfit < SMALL_MISFIT or hypothesis != self.best

@@ -77,18 +77,23 @@ def choose_controller(
         decay = controller.fuller_margins.beta if controller.fuller_margins else None
         if decay is None or decay >= KEPT_BETA * controller.beta:
             found = annotated(controller, model, decay), model
-            if controller.margins and controller.margins.proved:
+            # Where even the fullest model is wrong, a proof about a simpler one is worth nothing.
+            if fullest.plant.objections or (_is_proved(controller) and not controller.objections):
                 return found
             unproved.append(found)
         elif decay >= LEAST_KEPT_BETA * controller.beta and decay >= (design.beta or 0.0):
             slower.append((controller, model, decay))
     if unproved:
-        return unproved[0]
+        return min(unproved, key=lambda each: bool(each[0].objections))
     for controller, model, decay in slower:
         if lowered := _at_lower_beta(controller, decay):
             return annotated(lowered, model, decay), model
     reason = wording.without_auto(str(refusals[0])) if design.auto is True else refusals[0]
     raise type(refusals[0])(f"{reason}\n{wording.describe(fullest)}")
+
+
+def _is_proved(controller: Controller) -> bool:
+    return bool(controller.margins and controller.margins.proved)
 
 
 def _at_lower_beta(controller: Controller, beta: float) -> Controller | None:

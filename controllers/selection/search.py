@@ -228,12 +228,17 @@ class Search:
         plain = _reshaped(hypothesis, name, None)
         ways: Iterable[Callable[[Hypothesis], Score]] = (along_zones, along_exponents)
         starts = (plain, hypothesis) if name in hypothesis.shaping else (plain,)
-        return min((way(start) for start in starts for way in ways), key=lambda each: each.cost)
+        best = min((way(start) for start in starts for way in ways), key=lambda each: each.cost)
+        # The law never rests inside a dead zone, so an invented one puts references out of reach, which a
+        # wrong curve does not. The logs must therefore tell it clearly from a curve.
+        curve = along_exponents(plain)
+        clearly_better = best.cost < curve.cost - WORTH_KEEPING["shaping"] - self.scorer.chance
+        return curve if name in curve.hypothesis.shaping and not clearly_better else best
 
     def _reconsidered(self, score: Score, terms: Sequence[str]) -> Score:
         """Each term and each shaping chosen again, now that the faults that masked it are gone."""
         for name in score.hypothesis.shaping if "shaping" in self.choices else ():
-            score = min(score, self._with_best_shaping(score.hypothesis, name), key=lambda each: each.cost)
+            score = self._with_best_shaping(score.hypothesis, name)
         for term in score.hypothesis.dictionary if "dictionary" in self.choices else ():
             without = replace(score.hypothesis, dictionary=_less(score.hypothesis.dictionary, term))
             for found in self._with_term(self.scorer.score(without), terms):

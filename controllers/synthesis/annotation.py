@@ -51,6 +51,7 @@ def annotated(problem: Problem, design: Design, outcome: Outcome) -> Controller:
         assumptions=assumptions,
         warnings=warnings,
         notes=notes,
+        objections=plant.objections,
     )
 
 

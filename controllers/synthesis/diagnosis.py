@@ -22,6 +22,11 @@ _PRECISION = 1.1
 
 def refusal(problem: Problem, design: Design, objection: Objection | None) -> NoCertificate:
     """The error for a design that gave no controller. Each remedy that it names was tried, and gave one."""
+    if objections := problem.draft.plant.objections:
+        message = f"no gains were found that are cautious enough for this model. {' '.join(objections)}"
+        return NoCertificate(
+            "\n".join([message, *(f"Warning: {text}" for text in problem.draft.plant.warnings)])
+        )
     message, data_would_help = _explain(problem, design, objection)
     # What is wrong with the data may be the real cause.
     lines = [message, *(f"Warning: {text}" for text in problem.draft.plant.warnings)]

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from controllers.certificate.check import check_inequalities
 from controllers.certificate.controller import Controller
+from controllers.certificate.extended import extend
 from controllers.certificate.jitter import LOUD
 from controllers.errors import InputError, NoCertificate
 from controllers.model.design import Design, Nonlinearity, law_variables
@@ -19,11 +20,12 @@ from controllers.model.plant_set import PlantSet
 from controllers.model.system import System
 from controllers.synthesis.annotation import annotated
 from controllers.synthesis.beta import Objection, is_usable, least_gains
-from controllers.synthesis.candidate import Outcome
+from controllers.synthesis.candidate import Outcome, beta_range
 from controllers.synthesis.diagnosis import refusal
 from controllers.synthesis.feedforward import with_feedforward
 from controllers.synthesis.posing import draft_of, narrower_problems, problems_of
 from controllers.synthesis.problem import Problem
+from controllers.synthesis.program import certified_gains
 from controllers.synthesis.search import round_down
 from controllers.synthesis.solver import checked_solver, with_chosen_solver
 from controllers.synthesis.tuning.optimum import recovery_time_s
@@ -82,7 +84,7 @@ def forecast_tuning(plant_set: PlantSet, system: System, design: Design) -> Tuni
     """How well the tuned loop would do, without the work of proving it. None if no gains are certifiable."""
     check_design(system, design)
     for problem in problems_of(draft_of(plant_set, system, design), design):
-        if found := tuned_optimum(problem, design):
+        if (narrowed := _tunable(problem)) and (found := tuned_optimum(narrowed, design)):
             best = found[1]
             error, bandwidth_hz = math.exp(min(best.assessment.cost, 700)), best.speed_rad_s / math.tau
             barely = best.assessment.spent["uncertainty"] > OVERDRAWN
@@ -129,9 +131,27 @@ def _solve(plant_set: PlantSet, system: System, design: Design) -> tuple[Problem
 
 
 def _search(problem: Problem, design: Design) -> Outcome | Objection | None:
+    if problem.draft.plant.objections:  # the least gains keep no margin for what the model misses
+        narrowed = _tunable(problem)
+        return narrowed and tuned_gains(narrowed, design)
     if design.tuning or design.settling_time_s:
         return tuned_gains(problem, design) or least_gains(problem, design)
     return _least_or_gentle(problem, design)
+
+
+def _tunable(problem: Problem) -> Problem | None:
+    """`problem`, for its fitted plant alone if the model is wrong. None if the logs leave no gains at all.
+
+    A wrong model's set is no confidence set, and gains that serve all of it are high, not cautious.
+    """
+    plant = problem.draft.plant
+    if not plant.objections:
+        return problem
+    low, high = beta_range(problem)
+    if not any(certified_gains(problem, beta) for beta in (low, math.sqrt(low * high), high)):
+        return None
+    draft = dataclasses.replace(problem.draft, plant=dataclasses.replace(plant, S=0 * plant.S))
+    return dataclasses.replace(problem, draft=draft, extended=extend(draft))
 
 
 def _least_or_gentle(problem: Problem, design: Design) -> Outcome | Objection | None:

@@ -9,7 +9,7 @@ import numpy as np
 from controllers.certificate.controller import Controller
 from controllers.certificate.sampled import SampledLoop
 from controllers.model.design import Design
-from controllers.printing import duration
+from controllers.printing import duration, number
 from controllers.synthesis.candidate import Candidate, Outcome, beta_range
 from controllers.synthesis.operating_point import with_offset
 from controllers.synthesis.problem import Problem
@@ -96,7 +96,21 @@ def _optimum(problem: Problem, design: Design) -> tuple[Optimum, Optimum] | None
     if design.settling_time_s:
         brisk = None if design.tuning else ALLOWANCES["brisk"]
         optimum = _for_settling_time(problem, optimum, design.settling_time_s, brisk)
+    if (gain_error := problem.draft.plant.gain_error) > 1:
+        start = optimum = _slowed(problem, optimum, gain_error)
     return start, optimum
+
+
+def _slowed(problem: Problem, optimum: Optimum, times: float) -> Optimum:
+    """The loop with so many times less bandwidth, which keeps its margins on a rig as much stronger.
+
+    A plant that needs bandwidth to be stable at all keeps it, since margins have the higher price.
+    """
+    steps = math.ceil(math.log2(times))  # a descent sees only the frequencies near its start
+    for speed_rad_s in optimum.speed_rad_s / np.geomspace(1, times, steps + 1)[1:]:
+        allowance = dataclasses.replace(optimum.allowance, speed_rad_s=speed_rad_s)
+        optimum = optimise(problem, optimum.controller, allowance) or optimum
+    return optimum
 
 
 def limited_by(optimum: Optimum) -> tuple[str, ...]:
@@ -194,7 +208,12 @@ def _outcome(design: Design, candidate: Candidate, optimum: Optimum) -> Outcome:
     held_back = f" What holds it back: {'; '.join(limits)}." if limits else ""
     note = "The gains were tuned for the least error under a load."
     warnings = []
-    if wanted_s and (time_s := recovery_time_s(candidate.controller)) > 1.02 * wanted_s:
+    if (gain_error := candidate.controller.plant.gain_error) > 1:
+        note = (
+            f"The gains were made cautious, for a rig that answers up to {number(gain_error, 2)} times more "
+            "strongly than the model, whatever speed the design asks for."
+        )
+    elif wanted_s and (time_s := recovery_time_s(candidate.controller)) > 1.02 * wanted_s:
         warnings.append(
             f"settling_time_s asks for {duration(wanted_s)}, but the loop needs about {duration(time_s, 2)} "
             f"to recover from a load.{held_back}"
