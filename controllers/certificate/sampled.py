@@ -114,6 +114,12 @@ class SampledLoop:
         estimated = controller.plant.unmeasured if estimated is None else estimated
         return cls(controller, estimated, rates, readings, slopes)
 
+    def with_input_gain(self, gain: float) -> "SampledLoop":
+        """The loop around plants that answer their inputs so many times more strongly."""
+        n, size = self.rates.shape[1:]
+        factors = np.where(np.arange(size) < n, 1.0, gain)
+        return replace(self, rates=self.rates * factors, readings=self.readings * factors)
+
     def beta(self, rate_hz: float, dead_time_s: float) -> float:
         """The slowest decay among the points, as a β. Not positive if one is unstable."""
         return float(-2 * self.poles(1 / rate_hz, dead_time_s).real.max())

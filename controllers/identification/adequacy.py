@@ -5,7 +5,7 @@ But they have nothing to do with the inputs. So a residual is a misfit if someth
 inputs' effect is plainly stronger at some levels of a state than at others.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +21,12 @@ POOR_FIT = 0.4
 LEVELS, FEWEST_ROWS = 6, 12
 # Gains differ plainly if this ratio is left between them, once each has given up so many standard errors.
 PLAIN_RATIO, DEVIATIONS = 1.3, 2.0
+# A cause accounts for much of a residual if it explains this share of its variance.
+MUCH = 0.25
+# A state has levels if it spreads this many times as far as its sensor's noise.
+CLEAR_OF_NOISE = 4.0
+# The margins of any tuned loop bear a spread of gains this wide.
+BORNE = 2.0
 # More caution than this leaves a loop too slow to be tried on the rig.
 MOST_GAIN_ERROR = 10.0
 
@@ -34,7 +40,7 @@ class Misfit:
     """How many times stronger than the model the rig may answer."""
 
 
-def misfits(diagnosis: ResidualDiagnosis) -> Iterator[Misfit]:
+def misfits(diagnosis: ResidualDiagnosis, sensor_noise: Mapping[str, float]) -> Iterator[Misfit]:
     """One for each equation whose residual is large, and is no noise."""
     for row in diagnosis.rows:
         # In a step test the rig mostly rests, and what the inputs do is far larger than the motion.
@@ -42,46 +48,53 @@ def misfits(diagnosis: ResidualDiagnosis) -> Iterator[Misfit]:
         if missed < POOR_FIT:
             continue
         finding = f"The model does not describe the logs: it misses {percent(missed)} of {row.label}"
-        # An equation that is wrong by this share may hide a motion that is so many times the modelled one.
-        unseen = 1 / max(1 - missed, 0.25)
-        if varying := list(_varying_gains(row)):
+        if varying := list(_varying_gains(row, sensor_noise)):
             name, gains = max(varying, key=lambda each: np.ptp(each[1]))
             least, most = float(gains.min()), max(float(gains.max()), 1.0)
             yield Misfit(
                 f"{finding}, and the inputs' effect varies with {name}, from {number(least, 2)} to "
                 f"{number(most, 2)} times the model's.",
                 # Each gain is a mean over a stretch, and the wider they spread, the higher a peak may hide.
-                max(unseen, most / max(least, most / MOST_GAIN_ERROR)),
+                min(max(most, most / max(least, 1e-3) / BORNE), MOST_GAIN_ERROR),
             )
-        elif row.misfit > row.unexplained / 2:
+        elif row.misfit**2 > MUCH * row.unexplained**2:
+            # An equation that is wrong by this share may hide a motion so many times the modelled one.
+            unseen = 1 / max(1 - missed, 0.25)
             yield Misfit(f"{finding}, and much of that is no noise, but a missing term or state.", unseen)
 
 
-def _varying_gains(row: RowFit) -> Iterator[tuple[str, Array]]:
+def _varying_gains(row: RowFit, sensor_noise: Mapping[str, float]) -> Iterator[tuple[str, Array]]:
     """Each state with whose level the inputs' effect plainly varies, and that effect over the model's."""
     if len(row.effect) < LEVELS * FEWEST_ROWS:
         return
     residual = row.measured - row.predicted
     for name, level in row.states.items():
+        if not level.std() > CLEAR_OF_NOISE * sensor_noise.get(name, np.inf):
+            continue  # to sort rows by a noisy reading is to sort them by their residual
         parts = (np.sort(rows) for rows in np.array_split(np.argsort(level), LEVELS))
-        gains, errors = np.array([_gain(row.effect[rows], residual[rows]) for rows in parts]).T
+        gains, errors, explained, whole = np.array(
+            [_gain(row.effect[rows], residual[rows], level[rows]) for rows in parts]
+        ).T
         least, most = np.min(gains + DEVIATIONS * errors), np.max(gains - DEVIATIONS * errors)
-        if most > PLAIN_RATIO * max(least, 0.0):
+        if most > PLAIN_RATIO * max(least, 0.0) and explained.sum() > MUCH * whole.sum():
             # Where the inputs hardly moved, an estimate may be anything.
             yield name, gains[errors <= max(np.median(errors), most / DEVIATIONS)]
 
 
-def _gain(effect: Array, residual: Array) -> tuple[float, float]:
-    """The true effect over the modelled one, and its standard error."""
-    effect, residual = effect - effect.mean(), residual - residual.mean()
-    size = float(effect @ effect)
-    if not size > 1e-12 * (residual @ residual):
-        return 1.0, np.inf
+def _gain(effect: Array, residual: Array, level: Array) -> tuple[float, float, float, float]:
+    """The true effect over the modelled one, its standard error, and the squares that it explains, of all."""
+    # Loads move the level too, so rows that were picked by it are compared only at equal levels.
+    basis = np.linalg.qr(np.column_stack([np.ones(len(level)), level]))[0]
+    effect, residual = (each - basis @ (basis.T @ each) for each in (effect, residual))
+    size, whole = float(effect @ effect), float(residual @ residual)
+    if not size > 1e-12 * whole:
+        return 1.0, np.inf, 0.0, whole
     excess = effect @ residual / size
     left = residual - excess * effect
     # Neighbouring rows share their noise, so they are worth fewer.
     shared = np.clip(_memory(left) * _memory(effect), 0.0, 0.99)
-    return 1 + excess, np.sqrt(np.mean(left**2) / size * (1 + shared) / (1 - shared))
+    error = np.sqrt(np.mean(left**2) / size * (1 + shared) / (1 - shared))
+    return 1 + excess, error, excess**2 * size, whole
 
 
 def _memory(rows: Array) -> float:

@@ -94,7 +94,9 @@ def unexplained_warnings(diagnosis: ResidualDiagnosis, plant: PlantSet, system: 
         )
         if row.noise < row.unexplained * effect / 3:  # as in a step test, where the rig mostly rests
             finding += f" That is {percent(row.noise / effect)} of what the inputs do to it."
-        if row.misfit > row.unexplained / 2:
+        if plant.objections:
+            yield f"{finding} `hil synth --auto` looks for what is missing."
+        elif row.misfit > row.unexplained / 2:
             yield (
                 f"{finding} Much of it is no noise: the model lacks a term or a state, and the certificate "
                 "may not hold on the rig. `hil synth --auto` looks for what is missing."

@@ -9,6 +9,7 @@ from scipy.optimize import minimize_scalar
 
 from controllers.identification.estimator import Estimate
 from controllers.identification.excerpt_fits import EVIDENCE, ExcerptFits
+from controllers.identification.model import Model
 from controllers.identification.windows import Form
 from controllers.model.lags import LagBank
 
@@ -17,6 +18,12 @@ DELAY_GRID_ROWS = (0, 1, 2, 3, 4, 6, 8, 11, 16, 22, 32, 45, 64, 90, 128, 181, 25
 _UNHELD_ROWS = -0.5
 # The range of dead time that proofs cover, to each side of the estimate.
 DELAY_DEVIATIONS = 3.0
+# The standard deviation, before the data, of a delay that lags may be imitating.
+_FAR_ROWS = 10.0
+# That delay is reached in one linear step, which may be off by this share of its length.
+_CURVATURE = 0.25
+# An estimate that leans on the form's delay by this share was not settled by the data.
+_HELD_BACK = 0.1
 # A lag is believed if it explains this share of the variance that a delay leaves.
 _CLEARLY_BETTER = 0.1
 
@@ -121,18 +128,31 @@ def _settled(fits: ExcerptFits, form: Form) -> Form:
     return form
 
 
-def delay_range_s(found: Estimate, form: Form, absent: slice = slice(0)) -> tuple[float, float]:
-    """The least and the greatest delay that the logs allow, if the coefficients of `absent` are zero.
+def delay_range_s(found: Estimate, form: Form, model: Model, direct: bool) -> tuple[float, float]:
+    """The least and the greatest delay that the logs allow, with or without direct action of the inputs.
 
-    Behind a lag, a longer delay with a little direct action looks like a shorter one with none. So the
-    delay is known far better once direct action is ruled out.
+    Behind a lag, a longer delay with no direct action looks like a shorter one with a little. The estimator
+    settles that by keeping near the form's delay. Ruling direct action out settles it from the data.
     """
-    delay_s, scatter_s = form.delay_s + found.delay_s, found.delay_scatter_s
-    known = found.scatter[:, absent].reshape(-1, len(scatter_s))
-    slopes = np.linalg.lstsq(known.T, scatter_s)[0]
-    delay_s -= slopes @ found.theta[:, absent].ravel()
-    error_s = DELAY_DEVIATIONS * np.linalg.norm(scatter_s - slopes @ known)
-    return float(delay_s - error_s), float(delay_s + error_s)
+    delay_s, error_s = form.delay_s + found.delay_s, DELAY_DEVIATIONS * found.delay_error_s
+    if not model.poles_rad_s:
+        return delay_s - error_s, delay_s + error_s
+    inputs, scatter_s = slice(len(model.system.states), len(model.variables)), found.delay_scatter_s
+    # The last source is how far the form's delay exceeds the true one. Here it may be far off.
+    beyond_s, spreads = np.zeros(len(scatter_s)), np.ones(len(scatter_s))
+    beyond_s[-1], spreads[-1] = -found.delay_unit_s, _FAR_ROWS
+    causes = np.vstack([found.scatter[:, inputs].reshape(-1, len(spreads)), scatter_s + beyond_s]) * spreads
+    sizes = np.linalg.norm(causes, axis=1) + 1e-300
+    inverse = np.linalg.pinv(causes / sizes[:, None]) / sizes
+    sources, wanted_s = inverse @ np.append(found.theta[:, inputs], found.delay_s), beyond_s * spreads
+    indirect_s = form.delay_s + float(wanted_s @ sources)
+    doubt_s = DELAY_DEVIATIONS * float(np.linalg.norm(wanted_s - wanted_s @ inverse @ causes))
+    doubt_s += _CURVATURE * abs(indirect_s - form.delay_s)
+    if not direct:
+        return indirect_s - doubt_s, indirect_s + doubt_s
+    held_back = scatter_s[-1] > _HELD_BACK * found.delay_unit_s
+    imitated = held_back and doubt_s < indirect_s - form.delay_s < _FAR_ROWS * found.delay_unit_s
+    return delay_s - error_s, max(delay_s + error_s, imitated * (indirect_s + doubt_s))
 
 
 def find_hidden_lag(fits: ExcerptFits, form: Form) -> HiddenLag | None:

@@ -54,6 +54,8 @@ class Estimate:
     """What the data would add to the form's delay."""
     delay_scatter_s: Array
     """By source, as `scatter`: the error of that."""
+    delay_unit_s: float
+    """How far the delay was taken to be from the form's, before the data. That is the last source."""
     misfit: Array
     """For each target, how many times more of the miss the instruments explain than chance allows."""
     weakness: float
@@ -246,6 +248,7 @@ class _Estimator:
             freedom=min(_freedom(each, width) for each in moments),
             delay_s=found_s,
             delay_scatter_s=unit_s * delay_sources,
+            delay_unit_s=unit_s,
             misfit=whole_misfit,
             weakness=float(shares.max()),
             weakest=self.start.whitener @ axes[:, shares.argmax()],

@@ -141,18 +141,18 @@ class Study:
         lag = find_hidden_lag(fits, form)
         plant = self._plant(model, form, regression, noise, points, diagnosis)
         # A stated bound on the noise is the user's word on all that the model misses, and has been checked.
-        faults = list(misfits(diagnosis)) if found else []
+        faults = list(misfits(diagnosis, self.survey.sensor_noise)) if found else []
         plant = replace(
             plant,
             objections=tuple(each.objection for each in faults),
             gain_error=max((each.gain_error for each in faults), default=1.0),
             stand_in_lag_s=lag.stand_in_s if lag else 0.0,
             lasting_share=found.lasting_share if found else 0.0,
-            dead_time_error_s=self._dead_time_error_s(plant, form, found),
+            dead_time_error_s=_dead_time_error_s(plant, model, form, found, direct=True),
             ringing_hz=ringing_hz(excerpt, noise.theta, plant.excited_band_hz),
         )
         warnings += [*caveats.form_warnings(plant, form, lag, self.system, self.survey), *diagnosis.warnings]
-        warnings += () if faults else caveats.unexplained_warnings(diagnosis, plant, self.system)
+        warnings += caveats.unexplained_warnings(diagnosis, plant, self.system)
         sizes = np.linalg.norm(regression.root, axis=0)[: model.set_width]
         # In a step test the terms of an equation are large, and nearly cancel.
         inputs = slice(len(self.system.states), len(model.variables))
@@ -166,18 +166,8 @@ class Study:
             diagnosis,
             uncertainty,
             lag.time_constant_s if lag else 0.0,
-            self._dead_time_error_s(plant, form, found, absent=inputs),
+            _dead_time_error_s(plant, model, form, found, direct=False),
         )
-
-    def _dead_time_error_s(
-        self, plant: PlantSet, form: Form, found: Estimate | None, absent: slice = slice(0)
-    ) -> tuple[float, float]:
-        if found is None or not form.uncertain_delay:
-            return 0.0, 0.0
-        earliest_s, latest_s = (
-            max(delay_s, 0.0) + plant.command_lag_s for delay_s in delay_range_s(found, form, absent)
-        )
-        return min(earliest_s - plant.dead_time_s, 0.0), max(latest_s - plant.dead_time_s, 0.0)
 
     @cached_property
     def _clear_windows(self) -> list[int]:
@@ -299,6 +289,16 @@ class Study:
             misfit=by_row("misfit"),
             window_s=form.window_s,
         )
+
+
+def _dead_time_error_s(
+    plant: PlantSet, model: Model, form: Form, found: Estimate | None, direct: bool
+) -> tuple[float, float]:
+    if found is None or not form.uncertain_delay:
+        return 0.0, 0.0
+    delays_s = delay_range_s(found, form, model, direct)
+    earliest_s, latest_s = (max(delay_s, 0.0) + plant.command_lag_s for delay_s in delays_s)
+    return min(earliest_s - plant.dead_time_s, 0.0), max(latest_s - plant.dead_time_s, 0.0)
 
 
 def _fitted_friction(model: Model, noise: NoiseSet, place: Array) -> Iterator[Friction]:

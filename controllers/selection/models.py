@@ -6,9 +6,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from controllers.errors import NoCertificate
+from controllers.identification.adequacy import POOR_FIT
 from controllers.identification.fit import Fit, Study
 from controllers.identification.recording import Recording
 from controllers.model.design import MOST_HIDDEN_STATES, Choice, Design, law_variables
+from controllers.model.plant_set import PlantSet
 from controllers.model.system import System
 from controllers.selection.chosen import ChosenModel, restated
 from controllers.selection.columns import BandColumns
@@ -203,17 +205,26 @@ class ModelChooser:
         linear = self._search(Hypothesis(delay_rows=self.stated.delay_rows), frozenset())
         misfit, linear_misfit = (self._scorer.score(each).misfit for each in (hypothesis, linear))
         plant = fit.plant
-        if not plant.objections:
-            # Another form cannot be right where the best is wrong, though its faults may be less plain.
-            with contextlib.suppress(NoCertificate):
-                best = self._fit(self.best, self._poles(self.best)[0])[1].plant
-                plant = replace(plant, objections=best.objections, gain_error=best.gain_error)
+        if misfit >= POOR_FIT and not plant.objections and (wrong := self._wrong_relative(hypothesis)):
+            plant = replace(plant, objections=wrong.objections, gain_error=wrong.gain_error)
         if self.design.auto is True:
             # What a small residual looks like is of no account, and a part that was left out is named later.
             settled = misfit < SMALL_MISFIT or hypothesis != self.best
             kept = (text for text in plant.warnings if not (settled and text in fit.diagnosis.warnings))
             plant = replace(plant, warnings=tuple(map(without_auto, kept)))
         return ChosenModel(self.system, design, plant, hypothesis, misfit, linear_misfit)
+
+    def _wrong_relative(self, hypothesis: Hypothesis) -> PlantSet | None:
+        """A fit of this form with any poles, or of the best form, that plainly does not describe the logs.
+
+        Other poles or fewer terms may make a fault less plain, but they cannot mend it.
+        """
+        for form in (hypothesis, self.best):
+            for poles_rad_s in self._poles(form):
+                with contextlib.suppress(NoCertificate):
+                    if (plant := self._fit(form, poles_rad_s)[1].plant).objections:
+                        return plant
+        return None
 
     def _search(
         self, fresh: Hypothesis, choices: frozenset[Choice], earlier: Hypothesis | None = None

@@ -65,9 +65,14 @@ def least_gains(problem: Problem, design: Design) -> Outcome | Objection | None:
     return Outcome(candidate, () if design.beta else (chosen,), demerit=-math.log(beta), harmed=harmed)
 
 
-def usable_gains(problem: Problem, design: Design, beta: float) -> Candidate | None:
-    """The least gains at `beta`, if they can be handed over and bear a little more delay."""
+def usable_gains(problem: Problem, design: Design, beta: float, thorough: bool = False) -> Candidate | None:
+    """The least gains at `beta`, if they can be handed over and bear a little more delay.
+
+    If they cannot bear it, a `thorough` search tries the alternatives that synthesis would.
+    """
     candidate = first_candidate(problem, beta)
+    if thorough and candidate and not candidate.kept_when_late > 0:
+        candidate = best_candidate(problem, beta)
     return candidate if candidate and candidate.kept_when_late > 0 and is_usable(candidate, design) else None
 
 

@@ -22,19 +22,18 @@ _PRECISION = 1.1
 
 def refusal(problem: Problem, design: Design, objection: Objection | None) -> NoCertificate:
     """The error for a design that gave no controller. Each remedy that it names was tried, and gave one."""
-    if objections := problem.draft.plant.objections:
-        message = f"no gains were found that are cautious enough for this model. {' '.join(objections)}"
-        return NoCertificate(
-            "\n".join([message, *(f"Warning: {text}" for text in problem.draft.plant.warnings)])
-        )
-    message, data_would_help = _explain(problem, design, objection)
+    message, data_are_at_fault = _explain(problem, design, objection)
     # What is wrong with the data may be the real cause.
     lines = [message, *(f"Warning: {text}" for text in problem.draft.plant.warnings)]
-    return (PoorData if data_would_help else NoCertificate)("\n".join(lines))
+    return (PoorData if data_are_at_fault else NoCertificate)("\n".join(lines))
 
 
 def _explain(problem: Problem, design: Design, objection: Objection | None) -> tuple[str, bool]:
-    """The message, and whether better data are among its remedies."""
+    """The message, and whether the fault lies in the data or in their fit."""
+    if misfits := " ".join(problem.draft.plant.objections):
+        stated = [key for key in ("beta", "max_gain", "recover_from") if getattr(design, key)]
+        asked = f", and that meet design.{' and design.'.join(stated)}" if stated else ""
+        return f"no gains were found that are cautious enough{asked}. The cause is misfit. {misfits}", True
     slowest = beta_range(problem)[0]
     beta = design.beta or slowest
     stuck, certain = ("", False) if objection else _obstacle(problem, beta)
@@ -140,7 +139,7 @@ def _describe_mode(draft: Controller, names: list[str], pole: complex) -> str:
     )
 
 
-def _tried(problem: Problem, design: Design, draft: Controller) -> Controller | None:
+def _tried(problem: Problem, design: Design, draft: Controller, thorough: bool = False) -> Controller | None:
     """The controller that `design` would give for `draft`, if a quick search finds one."""
     try:
         changed = Problem.of(
@@ -150,7 +149,7 @@ def _tried(problem: Problem, design: Design, draft: Controller) -> Controller | 
         return None
     slowest = beta_range(changed)[0]
     for beta in (design.beta,) if design.beta else (slowest, 16 * slowest):
-        if candidate := usable_gains(changed, design, beta):
+        if candidate := usable_gains(changed, design, beta, thorough):
             return candidate.controller
     return None
 
@@ -193,14 +192,23 @@ def _shrunk(draft: Controller, factor: float) -> Controller:
 
 
 def _without_noise(draft: Controller, left: float = 0.0) -> Controller:
-    return dataclasses.replace(draft, plant=dataclasses.replace(draft.plant, S=draft.plant.S * left**2))
+    sooner_s, later_s = draft.plant.dead_time_error_s
+    plant = dataclasses.replace(
+        draft.plant, S=draft.plant.S * left**2, dead_time_error_s=(left * sooner_s, left * later_s)
+    )
+    return dataclasses.replace(draft, plant=plant)
 
 
 def _better_data(problem: Problem, design: Design) -> str | None:
     draft = problem.draft
     if draft.guarantee == "exact":
         return None
-    found = largest(lambda left: _tried(problem, design, _without_noise(draft, left)), 1e-3, 0.95, _PRECISION)
+    found = largest(
+        lambda left: _tried(problem, design, _without_noise(draft, left), thorough=True),
+        1e-3,
+        0.95,
+        _PRECISION,
+    )
     return found and data_remedy(draft.plant, draft.system, found[0])
 
 

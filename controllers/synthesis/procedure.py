@@ -11,6 +11,7 @@ from controllers.certificate.check import check_inequalities
 from controllers.certificate.controller import Controller
 from controllers.certificate.extended import extend
 from controllers.certificate.jitter import LOUD
+from controllers.certificate.sampled import SampledLoop
 from controllers.errors import InputError, NoCertificate
 from controllers.model.design import Design, Nonlinearity, law_variables
 from controllers.model.dictionary.classes import bound_dictionary, needs_bounded_slopes
@@ -131,12 +132,25 @@ def _solve(plant_set: PlantSet, system: System, design: Design) -> tuple[Problem
 
 
 def _search(problem: Problem, design: Design) -> Outcome | Objection | None:
-    if problem.draft.plant.objections:  # the least gains keep no margin for what the model misses
-        narrowed = _tunable(problem)
-        return narrowed and tuned_gains(narrowed, design)
+    if problem.draft.plant.objections:
+        return _for_wrong_model(problem, design)
     if design.tuning or design.settling_time_s:
         return tuned_gains(problem, design) or least_gains(problem, design)
     return _least_or_gentle(problem, design)
+
+
+def _for_wrong_model(problem: Problem, design: Design) -> Outcome | Objection | None:
+    """Cautious gains. Where the design sets the gains itself, those are given only if they are cautious."""
+    if not (design.beta or design.max_gain or design.recover_from):
+        narrowed = _tunable(problem)
+        return narrowed and tuned_gains(narrowed, design)
+    found = _least_or_gentle(problem, design)
+    if not isinstance(found, Outcome):
+        return found
+    controller, plant = found.candidate.controller, problem.draft.plant
+    loop = SampledLoop.of(dataclasses.replace(controller, plant=dataclasses.replace(plant, S=0 * plant.S)))
+    stronger = loop.with_input_gain(plant.gain_error)
+    return found if stronger.least_beta(controller.system.rate_hz, plant.dead_times_s) > 0 else None
 
 
 def _tunable(problem: Problem) -> Problem | None:

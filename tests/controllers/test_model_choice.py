@@ -63,7 +63,8 @@ def test_gains_that_are_slower_on_the_fuller_model_claim_no_more_than_that(monke
         )
 
     monkeypatch.setattr(procedure, "_in_order_of_promise", only_a_rival)
-    monkeypatch.setattr(procedure, "_decay", lambda *_: usual.beta / 2)
+    slower = dataclasses.replace(usual.margins, beta=usual.beta / 2)
+    monkeypatch.setattr(procedure, "margins_on", lambda *_: slower)
     lowered = verify(choose_controller(*data)[0]).controller
     assert lowered.margins.proved and lowered.margins.beta <= lowered.beta == usual.beta / 2
 

@@ -23,7 +23,7 @@ def doubted(tmp_path):
     return tmp_path / "doubted.json"
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_stored_files_open_certified_and_keep_their_checksums(version):
     path = SAMPLES / f"controller_v{version}.json"
     controller = hil.verify(path).controller

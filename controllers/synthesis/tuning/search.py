@@ -209,11 +209,10 @@ def _outcome(design: Design, candidate: Candidate, optimum: Optimum) -> Outcome:
     note = "The gains were tuned for the least error under a load."
     warnings = []
     if (gain_error := candidate.controller.plant.gain_error) > 1:
-        note = (
-            f"The gains were made cautious, for a rig that answers up to {number(gain_error, 2)} times more "
-            "strongly than the model, whatever speed the design asks for."
+        held_back = (
+            f" What holds it back: caution for a rig {number(gain_error, 2)} times as strong as the model."
         )
-    elif wanted_s and (time_s := recovery_time_s(candidate.controller)) > 1.02 * wanted_s:
+    if wanted_s and (time_s := recovery_time_s(candidate.controller)) > 1.02 * wanted_s:
         warnings.append(
             f"settling_time_s asks for {duration(wanted_s)}, but the loop needs about {duration(time_s, 2)} "
             f"to recover from a load.{held_back}"
