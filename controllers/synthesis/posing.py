@@ -32,6 +32,8 @@ def draft_of(plant_set: PlantSet, system: System, design: Design) -> Controller:
     columns = len(system.states + system.inputs + design.dictionary) + len(plant_set.lags)
     if plant_set.theta.shape != (len(system.states) + len(system.outputs), columns):
         raise InputError("the set of plants was fitted for another system or dictionary. Fit it again.")
+    if plant_set.objections:  # a wrong model's error bars mean nothing, and `gain_error` stands in for them
+        plant_set = dataclasses.replace(plant_set, dead_time_error_s=(0.0, 0.0))
     return Controller(
         system=system,
         plant=plant_set,

@@ -143,7 +143,7 @@ def _for_wrong_model(problem: Problem, design: Design) -> Outcome | Objection | 
     """Cautious gains. Where the design sets the gains itself, those are given only if they are cautious."""
     if not (design.beta or design.max_gain or design.recover_from):
         narrowed = _tunable(problem)
-        return narrowed and tuned_gains(narrowed, design)
+        return tuned_gains(narrowed, design) if narrowed else None
     found = _least_or_gentle(problem, design)
     if not isinstance(found, Outcome):
         return found
