@@ -29,7 +29,7 @@ class SlopeBound(NamedTuple):
     R_Q: Matrix
 
 
-class NoiseSet(NamedTuple):
+class FitError(NamedTuple):
     """The plant is X1 + E Δ Υ F for some ‖Υ‖ ≤ 1. With a row for each sample, as in the paper, F = I."""
 
     E_Delta_squared: Matrix
@@ -62,7 +62,7 @@ def contraction(
 
 
 def despite_noise(
-    theorem_1: cp.Expression, Y1_G2: cp.Expression, mu: cp.Expression, bound: NoiseSet
+    theorem_1: cp.Expression, Y1_G2: cp.Expression, mu: cp.Expression, bound: FitError
 ) -> cp.Expression:
     """Theorem 3, which borders the matrix of Theorem 1 by Petersen's lemma. `Y1_G2` is [Y1 G2]."""
     E_Delta_squared, F = bound

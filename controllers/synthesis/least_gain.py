@@ -6,8 +6,8 @@ import cvxpy as cp
 import numpy as np
 
 from controllers.synthesis.inequalities import (
+    FitError,
     Matrix,
-    NoiseSet,
     Scalar,
     SlopeBound,
     contraction,
@@ -55,7 +55,7 @@ class Data(NamedTuple):
     floor: Matrix
     """P ⪰ `floor`. The inequalities are homogeneous, so this sets the scale."""
     dictionary: Dictionary | None
-    noise: NoiseSet | None
+    noise: FitError | None
     structure: Structure
     X1_late: Matrix | None
     """The plant with its input delayed, which is to keep half of β."""

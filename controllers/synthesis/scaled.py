@@ -8,7 +8,7 @@ from scipy.linalg import expm, null_space
 
 from controllers.certificate.controller import Controller
 from controllers.model.dictionary.jacobian_set import Array, block_diagonal
-from controllers.synthesis.inequalities import NoiseSet
+from controllers.synthesis.inequalities import FitError
 from controllers.synthesis.least_gain import Data, Dictionary, LeastGain, Structure
 from controllers.synthesis.problem import Problem, Scaling
 from controllers.synthesis.solver import value
@@ -70,7 +70,7 @@ class ScaledProblem:
             beta=beta / self.speed,
             floor=floor @ floor.T,
             dictionary=self._dictionary() if self.problem.signals.multipliers else None,
-            noise=NoiseSet(self.spread @ self.spread.T, self.leverage) if self.noisy else None,
+            noise=FitError(self.spread @ self.spread.T, self.leverage) if self.noisy else None,
             structure=self._structure(),
             X1_late=np.hstack([A, expm(-A * lag_s * self.speed) @ B, N]) if lag_s else None,
         )

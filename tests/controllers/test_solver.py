@@ -103,7 +103,7 @@ def test_the_inequalities_are_the_papers_matrices():
     theorem_1 = inequalities.contraction(
         X1, *map(cp.Constant, (Y1, G2, P)), alpha, lipschitz, np.eye(terms), np.eye(1)
     )
-    noise = inequalities.NoiseSet(E_Delta @ E_Delta.T, np.eye(T))
+    noise = inequalities.FitError(E_Delta @ E_Delta.T, np.eye(T))
     theorem_3 = inequalities.despite_noise(theorem_1, cp.hstack([Y1, G2]), cp.Constant(mu), noise)
     M = X1 @ Y1 + (X1 @ Y1).T + alpha * np.eye(n) + mu * E_Delta @ E_Delta.T
     printed = np.block(
