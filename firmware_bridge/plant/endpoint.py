@@ -34,6 +34,8 @@ from firmware_bridge.protocol.messages import (
 )
 
 _UNBOUNDED = (-math.inf, math.inf)
+WILD_STEP = 0.1  # of the width of a channel's limits
+MOST_WILD_TICKS = 2  # in a row, that are ridden through
 
 
 class Endpoint:
@@ -91,6 +93,7 @@ class Endpoint:
     def _begin(self) -> None:
         self._plant = self._make_plant()
         self._measured: list[float] = self._plant.measure().tolist()
+        self._before, self._wild_ticks = list(self._measured), 0
         self._moving = False
 
     def _hello(self, hello: Hello) -> Info:
@@ -173,10 +176,19 @@ class Endpoint:
         self.time_s += 1 / self.info.rate_hz
 
     def _check_measurement(self) -> None:
+        rode_through = False
         for index, (low, high) in enumerate(self._channel_limits):
-            value = self._measured[index]
-            if self.state == State.ARMED and not (math.isfinite(value) and low <= value <= high):
-                self._trip(State.TRIP_LIMIT if math.isfinite(value) else State.TRIP_MEASUREMENT, index)
+            value, finite = self._measured[index], math.isfinite(self._measured[index])
+            if self.state == State.ARMED and not (finite and low <= value <= high):
+                # A plant that really leaves its limits does so by a small step, and trips at once.
+                wild = not finite or abs(value - self._before[index]) > WILD_STEP * (high - low)
+                if wild and self._wild_ticks < MOST_WILD_TICKS:
+                    rode_through = True
+                    continue
+                self._trip(State.TRIP_LIMIT if finite else State.TRIP_MEASUREMENT, index)
+            if finite:
+                self._before[index] = value
+        self._wild_ticks = self._wild_ticks + 1 if rode_through else 0
 
     def _step(self) -> None:
         if self._moving:

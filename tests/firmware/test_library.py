@@ -208,10 +208,22 @@ def test_trips_and_latches(plain_library, omega, u, state, culprit):
     board = Board(plain_library)
     board.arm()
     board.send(m.Command(SESSION, board.drive(1.0).seq, (u,)))
+    board.tick(0, 0.9 * omega)
     board.tick(0, omega)
+    for _ in range(2 * math.isnan(omega) - 1):
+        board.tick(0, omega)
     assert (board.sample.state, board.sample.culprit, board.u) == (state, culprit, 0)
     board.tick(0, 0)
     assert board.drive(1.0).state == state and board.u == 0
+
+
+@pytest.mark.parametrize(("wild", "state"), [(math.nan, State.TRIP_MEASUREMENT), (99, State.TRIP_LIMIT)])
+def test_a_wild_reading_is_ridden_through_and_a_run_of_them_trips(plain_library, wild, state):
+    board = Board(plain_library)
+    board.arm(watchdog_ticks=50)
+    board.drive(1.0)
+    states = [board.tick(0, omega).state for omega in (wild, 0, wild, wild, 0, wild, wild, wild)]
+    assert states == [State.ARMED] * 7 + [state] and board.u == 0
 
 
 def test_the_interrupt_goes_safe_if_the_main_loop_hangs(board):
@@ -261,7 +273,8 @@ def test_a_wrapping_angle_counts_turns_only_while_armed(board):
 def test_a_broken_angle_sensor_trips_and_leaves_no_trace(board, reading):
     board.arm()
     board.drive(1.0)
-    assert board.tick(reading).state == State.TRIP_MEASUREMENT and board.u == SAFE
+    states = [board.tick(reading).state for _ in range(3)]
+    assert states[-1] == State.TRIP_MEASUREMENT and board.u == SAFE
     assert board.arm(session=78) == AckResult.OK
     assert board.tick(0.5).state == State.ARMED and board.sample.values[0] == 0.5
 

@@ -40,7 +40,7 @@ class Motor:
         self.faults, self.x, self.steps, self.driven = faults, 0.0, 0, False
 
     def measure(self):
-        return np.array([math.nan if self.steps == self.faults.get("nan_at") else self.x])
+        return np.array([math.nan if self.steps >= self.faults.get("nan_at", math.inf) else self.x])
 
     def step(self, u):
         if self.driven != bool(u[0]):

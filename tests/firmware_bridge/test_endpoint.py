@@ -138,6 +138,16 @@ def test_the_sample_that_leaves_its_limits_already_has_the_safe_input():
     assert (sample.state, sample.values[-1]) == (State.TRIP_LIMIT, SAFE)
 
 
+@pytest.mark.parametrize(("wild", "state"), [(math.nan, State.TRIP_MEASUREMENT), (999, State.TRIP_LIMIT)])
+def test_a_wild_reading_is_ridden_through_and_a_run_of_them_trips(wild, state):
+    readings = iter([wild, 0, wild, wild, 0, wild, wild, wild, 0])
+    info = PlantInfo(("x",), ("u",), 100.0, {"x": (-100, 100)})
+    endpoint = Endpoint(lambda: FunctionPlant(lambda _: [next(readings)], lambda: [0], info), lambda _: None)
+    endpoint.handle(Hello())
+    arm(endpoint, ticks=50)
+    assert [endpoint.tick().state for _ in range(9)] == [State.ARMED] * 8 + [state]
+
+
 def test_the_plant_waits_at_its_initial_state_for_each_host():
     endpoint = plant()
     for session in (1, 2):

@@ -93,7 +93,8 @@ int main(int count, char **arguments) {
         uint8_t bytes[600];
         const size_t size = draw_bytes(bytes);
         for (size_t at = 0; at < size; at++) hil_deframe(&alone, bytes[at]);
-        for (int i = 0; i < hil_this_rig.channel_count; i++) sensors[i] = draw_float();
+        for (int i = 0; i < hil_this_rig.channel_count; i++) /* only a bad reading that lasts trips it */
+            if (!draw(3)) sensors[i] = draw_float();
         for (uint32_t ticks = draw(50) ? draw(2) : draw(300); ticks; ticks--) interrupt();
         send_room = draw(4) ? 1000 : draw(10);
         deliver(bytes, size);

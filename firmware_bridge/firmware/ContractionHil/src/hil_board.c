@@ -24,10 +24,12 @@ typedef enum {
 enum {
     MAX_BYTES_PER_POLL = 96, /* so that a flood from the host cannot hold up a tick */
     MAX_CHUNK_FLOATS = 12,
+    MAX_WILD_TICKS = 2, /* in a row, that are ridden through */
     MIN_STALL_TICKS = 5,
     MAX_STALL_TICKS = 250
 };
 #define STALL_S 0.25f /* how long hil_poll may stay away, however patient the host's watchdog is */
+#define WILD_STEP 0.1f /* of the width of a channel's limits */
 #define TURN_RAD 6.28318531f
 
 static uint16_t get_u16(const uint8_t *bytes) { return (uint16_t)((unsigned)bytes[1] << 8 | bytes[0]); }
@@ -256,21 +258,30 @@ static void obey(hil_board *board, const uint8_t *message, size_t size) {
 
 static void measure(hil_board *board) {
     const hil_rig *rig = board->rig;
+    bool rode_through = false;
     rig->read_sensors(board->x);
     for (uint8_t i = 0; i < rig->channel_count; i++) {
         const hil_channel *channel = &rig->channels[i];
+        const float before = board->x_before[i];
         float x = board->x[i];
         if (is_finite(channel->wraps_near_rad)) {
-            const float near_rad = is_driving(board) ? board->angle_before[i] : channel->wraps_near_rad;
+            const float near_rad = is_driving(board) ? before : channel->wraps_near_rad;
             board->x[i] = x -= TURN_RAD * floorf((x - near_rad) * (1 / TURN_RAD) + 0.5f);
-            board->angle_before[i] = is_finite(x) ? x : channel->wraps_near_rad;
         }
-        if (!is_driving(board)) continue;
-        if (!is_finite(x))
-            go_safe(board, HIL_TRIP_MEASUREMENT, i);
-        else if (x < channel->low || x > channel->high)
-            go_safe(board, HIL_TRIP_LIMIT, i);
+        const bool finite = is_finite(x);
+        if (is_driving(board) && (!finite || x < channel->low || x > channel->high)) {
+            /* A rig that really leaves its limits does so by a small step, and trips at once. */
+            const bool wild = !finite || fabsf(x - before) > WILD_STEP * (channel->high - channel->low);
+            if (wild && board->wild_ticks < MAX_WILD_TICKS) {
+                rode_through = true;
+                if (board->state == HIL_ON_BOARD) board->x[i] = before; /* a host sees to that itself */
+                continue;
+            }
+            go_safe(board, finite ? HIL_TRIP_LIMIT : HIL_TRIP_MEASUREMENT, i);
+        }
+        if (finite) board->x_before[i] = x;
     }
+    board->wild_ticks = rode_through ? (uint8_t)(board->wild_ticks + 1) : 0;
 }
 
 /* Its output waits for the next tick, as the host's would, so one certificate covers both modes. */
@@ -323,14 +334,14 @@ void hil_start(hil_board *board, const hil_rig *rig, const hil_port *port) {
     board->applied = board->x + (rig->read_derivatives ? 2 * channels : channels);
     board->pending = board->applied + inputs + extras;
     board->safe = board->pending + inputs;
-    board->angle_before = board->safe + inputs;
-    board->deframer.payload = (uint8_t *)(board->angle_before + channels);
+    board->x_before = board->safe + inputs;
+    board->deframer.payload = (uint8_t *)(board->x_before + channels);
     board->deframer.capacity = HIL_INBOX_BYTES(inputs);
     board->outbox = board->deframer.payload + board->deframer.capacity;
     board->outbox_capacity = HIL_OUTBOX_BYTES(channels, inputs, extras);
 
     for (size_t i = 0; i < inputs; i++) board->safe[i] = rig->inputs[i].safe;
-    for (size_t i = 0; i < channels; i++) board->angle_before[i] = rig->channels[i].wraps_near_rad;
+    memset(board->x_before, 0, channels * sizeof *board->x_before);
     go_safe(board, HIL_BOOTED, 0);
     board->outbox[board->outbox_end++] = 0; /* ends whatever a boot loader printed */
 }

@@ -88,8 +88,9 @@ typedef struct {
     float period_s;
 
     uint32_t session, watchdog_ticks, seq, answered;
+    uint8_t wild_ticks;
     bool unattended, has_gains, overran;
-    float *x, *applied, *pending, *angle_before, *safe;
+    float *x, *applied, *pending, *x_before, *safe;
 
     /* Single bytes with one writer each, so that the interrupt needs no lock. */
     volatile uint8_t ticks_timed, ticks_run, stall_ticks;
