@@ -1,4 +1,4 @@
-"""A twin whose sensors and actuators can be made to fail in mid-run, under the real `hil.run`."""
+"""A twin whose sensors and actuators can be made to fail, under the real `hil.run` or `hil.tune`."""
 
 import contextlib
 import math
@@ -10,7 +10,7 @@ from unittest import mock
 import numpy as np
 
 import hil
-from firmware_bridge.compiling import c_function
+from firmware_bridge.compiling import c_function, compiled
 from firmware_bridge.intrinsics import call, view
 from firmware_bridge.links.base import HEADER, TIME_S, Driver
 from hil.simulation.twin.link import TwinLink
@@ -24,14 +24,21 @@ KINDS = (
     "reversed actuator",  # its two limits change places
     "dead actuator",
     "late actuator",  # which makes the loop oscillate
+    "drifting sensor",  # by `value` a second
+    "wild samples",  # it reads `value` for `time_s`
 )
-_, STUCK, UNPLUGGED, REVERSED_SENSOR, FALLS_OFF, REVERSED_ACTUATOR, DEAD, LATE = range(len(KINDS))
-MOST_LATE_TICKS, MOST_INPUTS = 4096, 4
+_, STUCK, UNPLUGGED, REVERSED_SENSOR, FALLS_OFF, REVERSED_ACTUATOR, DEAD, LATE, DRIFTS, WILD = range(
+    len(KINDS)
+)
+MOST_LATE_TICKS, MOST_INPUTS, MOST_STATES = 4096, 4, 8
 
 _WIRING = np.dtype(
     [(name, np.int64) for name in ("read", "write", "context", "loads", "load_count", "channels", "inputs")]
     + [(name, np.int64) for name in ("kind", "channel", "input", "late_ticks", "tick", "states", "bias")]
-    + [(name, np.float64) for name in ("at_s", "fall_s", "first", "last", "mirror", "gain")]
+    + [(name, np.float64) for name in ("at_s", "fall_s", "first", "last", "mirror", "gain", "value")]
+    + [(name, np.float64) for name in ("noise", "period_s", "full_s", "driven_s")]
+    + [("x", np.int64), ("least", np.float64, MOST_STATES), ("most", np.float64, MOST_STATES)]
+    + [(name, np.float64, MOST_INPUTS) for name in ("safe", "low", "high")]
     + [("line", np.float64, MOST_LATE_TICKS), ("u", np.float64, MOST_INPUTS)]
 )
 
@@ -46,6 +53,7 @@ class Mishap:
     """Another sensor or input for it to strike."""
     time_s: float = 0.0
     """The added delay of a late actuator, or the time constant of a sensor that falls off."""
+    value: float = 0.0
     loads: list = field(default_factory=list)
     """Rows of a time, and then what is added to the derivative of each of the twin's states from then on."""
     gain: float = 1.0
@@ -57,6 +65,7 @@ class Outcome:
     trip: str | None
     columns: dict
     events: list
+    true_ranges: dict
 
     @property
     def end_s(self):
@@ -83,9 +92,25 @@ def _read(context, sample):
     elif wiring.kind == REVERSED_SENSOR:
         sample[at] = -sample[at]
     elif wiring.kind == FALLS_OFF:
-        noise = 0.1 * math.sin(1e3 * wiring.tick**2)
+        noise = wiring.noise * math.sin(1e3 * wiring.tick**2)
         sample[at] = wiring.first + (sample[at] - wiring.first) * math.exp(-since_s / wiring.fall_s) + noise
+    elif wiring.kind == DRIFTS:
+        sample[at] += wiring.value * since_s
+    elif wiring.kind == WILD and since_s < wiring.fall_s:
+        sample[at] = wiring.value
     return status
+
+
+@compiled
+def _record_harm(wiring, u, t_s):
+    """Where the true rig has been since the fault, until when it was driven, and how long at full drive."""
+    x, full = view(wiring.x, wiring.states, np.float64), False
+    for i in range(wiring.states):
+        wiring.least[i], wiring.most[i] = min(wiring.least[i], x[i]), max(wiring.most[i], x[i])
+    for j in range(wiring.inputs):
+        if u[j] != wiring.safe[j]:
+            wiring.driven_s, full = t_s, full or not wiring.low[j] < u[j] < wiring.high[j]
+    wiring.full_s += full * wiring.period_s
 
 
 @c_function("int32(intp, CPointer(float64), CPointer(float64))")
@@ -96,6 +121,7 @@ def _write(context, u, sample):
         wiring.u[j] = u[j]
     wiring.line[wiring.tick % MOST_LATE_TICKS] = u[struck]
     if sample[TIME_S] >= wiring.at_s:
+        _record_harm(wiring, u, sample[TIME_S])
         if wiring.kind == REVERSED_ACTUATOR:
             wiring.u[struck] = wiring.mirror - u[struck]
         elif wiring.kind == DEAD:
@@ -117,10 +143,10 @@ def _write(context, u, sample):
 
 
 @contextlib.contextmanager
-def befalling(rig, controller, mishap):
-    """Within this block, the twin of `rig` suffers `mishap`."""
+def befalling(rig, track, mishap):
+    """Within this block, the twin of `rig` suffers `mishap`. It gives the record of `_record_harm`."""
     inputs, sound = rig.plant.inputs, TwinLink.driver
-    sensor = mishap.signal if mishap.signal in rig.plant.states else next(iter(controller.track))
+    sensor = mishap.signal if mishap.signal in rig.plant.states else next(iter(track))
     actuator = mishap.signal if mishap.signal in inputs else inputs[0]
     loads = np.array([[0.0] * (1 + len(rig.twin.dynamics)), *mishap.loads], dtype=float)
     wiring = np.zeros(1, _WIRING)
@@ -143,23 +169,37 @@ def befalling(rig, controller, mishap):
             "fall_s": mishap.time_s,
             "mirror": sum(rig.limits_of(actuator)),
             "gain": mishap.gain,
+            "value": mishap.value,
+            "noise": rig.twin.noise.get(sensor, 0.0),
+            "period_s": 1 / rig.plant.rate_hz,
+            "x": link.twin.state.ctypes.data,
+            "least": math.inf,
+            "most": -math.inf,
         }
+        ranges = np.array([(safe, *rig.limits_of(u)) for u, safe in zip(inputs, rig.safe_input, strict=True)])
+        for name, values in zip(("safe", "low", "high"), ranges.T, strict=True):
+            wiring[name][0, : len(inputs)] = values
         for name, value in fields.items():
             wiring[name] = value
         return Driver(_read.address, _write.address, wiring.ctypes.data)
 
     with mock.patch.object(TwinLink, "driver", driver):
-        yield
+        yield wiring[0]
+
+
+def true_ranges(rig, harm):
+    """Of each state, from the fault on."""
+    return {name: (harm["least"][i], harm["most"][i]) for i, name in enumerate(rig.plant.states)}
 
 
 def run_with(rig, controller, mishap, duration_s, **options):
     """Run `controller` on the twin, as fast as it can go."""
     trip = None
-    with tempfile.TemporaryDirectory() as folder, befalling(rig, controller, mishap):
+    with tempfile.TemporaryDirectory() as folder, befalling(rig, controller.track, mishap) as harm:
         path = Path(folder, "run.arrow")
         try:
             hil.run(rig, controller, path, duration_s=duration_s, fast=True, **options)
         except hil.SafetyTrip as error:
             trip = str(error)
         log = hil.read_log(path)
-    return Outcome(trip, log.columns, list(log.events))
+    return Outcome(trip, log.columns, list(log.events), true_ranges(rig, harm))

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import hil
-from benchmarks.faults import KINDS, Mishap, run_with
+from benchmarks.faults import Mishap, run_with
 from controllers.printing import duration
 
 RIGS = Path(__file__).parents[1] / "tests" / "rigs"
@@ -64,7 +64,7 @@ def step_times(rig):
 def faults(rig, controller):
     """Each fault, striking as the reference takes its second step."""
     at_s = step_times(rig)[1]
-    for kind in KINDS[1:]:
+    for kind in NAMES:
         if kind == "late actuator":
             yield Mishap(kind, at_s, time_s=destabilising_delay_s(rig, controller))
         elif kind != "sensor falls off":
@@ -150,10 +150,10 @@ def cell(time_s, named, message):
 
 
 def main(folder, *names):
-    print(f"| rig | {' | '.join(KINDS[1:])} | false trips |\n{'|---' * (len(KINDS) + 1)}|")
+    print(f"| rig | {' | '.join(NAMES)} | false trips |\n{'|---' * (len(NAMES) + 2)}|")
     for name in names or sorted(path.stem for path in RIGS.glob("*.toml")):
         found, false_trips = campaign(name, folder)
-        cells = [cell(*found[kind]) if kind in found else "" for kind in KINDS[1:]]
+        cells = [cell(*found[kind]) if kind in found else "" for kind in NAMES]
         print(f"| {name} | {' | '.join(cells)} | {len(false_trips)} of {SEEDS} |", flush=True)
 
 

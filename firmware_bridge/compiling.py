@@ -28,6 +28,12 @@ def compiled(function: Callable[..., Any]) -> Any:
     return _cached(numba.njit(nogil=True, forceinline=True, **_OPTIONS)(_keyed(function)), function)
 
 
+def internal(function: Callable[..., Any]) -> Any:
+    """As `compiled`, for what only compiled code calls. A way in for Python takes long to compile."""
+    options = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(nogil=True, forceinline=True, **options)(_keyed(function))
+
+
 def allocating(function: Callable[..., Any]) -> Any:
     """As `compiled`, for code outside the loop, which may make arrays."""
     return _cached(numba.njit(nogil=True, **_OPTIONS | {"_nrt": True})(_keyed(function)), function)

@@ -12,4 +12,12 @@ class SafetyTrip(Exception):
     exit_status = 4
 
 
-EXPECTED = (InputError, NoCertificate, LinkError, LinkSetupError, SafetyTrip)
+class Stopped(SafetyTrip):
+    """Somebody stopped it, and nothing is known to be wrong."""
+
+
+class Oscillation(SafetyTrip):
+    """A trip that speaks against the gains, where others speak of a fault in the rig."""
+
+
+EXPECTED = (InputError, NoCertificate, LinkError, LinkSetupError, SafetyTrip, Stopped, Oscillation)

@@ -9,7 +9,7 @@ from typing import Any
 from hil.daemon.channel import raise_failure
 from hil.daemon.client import PREPARE_S, DaemonClient
 from hil.daemon.stage_messages import decode_rows, encode_stage
-from hil.errors import EXPECTED, SafetyTrip
+from hil.errors import EXPECTED, Stopped
 from hil.loop.stages import Stage, StageRows
 from hil.rig import Rig
 
@@ -52,7 +52,7 @@ class RemotePlayer:
     def play(self, stage: Stage) -> Iterator[StageRows]:
         """All rows since the last stage, until this one has ended. Raises SafetyTrip or LinkError."""
         if self._stopped:
-            raise SafetyTrip(f"{self._stopped}. The daemon stays stopped until `hil stop --release`.")
+            raise Stopped(f"{self._stopped}. The daemon stays stopped until `hil stop --release`.")
         self._client.ask("stage", PREPARE_S, tuning=self._number, stage=encode_stage(stage))
         while True:
             reply = self._client.ask("stage_rows", PREPARE_S, tuning=self._number)

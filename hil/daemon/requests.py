@@ -94,6 +94,8 @@ class StageFields(Section):
     excitation: str | None = None
     references: dict[str, RisingSteps] = Field(default_factory=dict)
     then: "StageFields | None" = None
+    answer_s: Positive | None = None
+    goes_on: bool = False
 
 
 class PlayStage(Section):

@@ -24,6 +24,8 @@ def encode_stage(stage: Stage) -> dict[str, Any]:
         "excitation": None if stage.excitation is None else _as_text(stage.excitation),
         "references": dict(stage.references),
         "then": stage.then and encode_stage(stage.then),
+        "answer_s": stage.answer_s,
+        "goes_on": stage.goes_on,
     }
 
 
@@ -47,7 +49,9 @@ def decode_stage(fields: StageFields, rig: Rig) -> Stage:
         for name, (low, high) in fields.guard.items()
     }
     then = decode_stage(fields.then, rig) if fields.then else None
-    return Stage(drive, fields.duration_s, guard, excitation, fields.references, then)
+    return Stage(
+        drive, fields.duration_s, guard, excitation, fields.references, then, fields.answer_s, fields.goes_on
+    )
 
 
 def encode_rows(rows: StageRows) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from typing import Any
 from hil.daemon import requests
 from hil.daemon.channel import MAX_BYTES, failure_fields
 from hil.daemon.stage_messages import decode_stage, encode_rows
-from hil.errors import EXPECTED, SafetyTrip
+from hil.errors import EXPECTED, Stopped
 from hil.loop.session import Session
 from hil.loop.stages import POLL_S, StagePlayer, StageRows
 
@@ -77,4 +77,4 @@ class TuningLease:
     def _require_active(self) -> None:
         if not self.active:
             cause = self._session.latch_message.rstrip(".")
-            raise SafetyTrip(f"{cause}. The daemon stays stopped until `hil stop --release`.")
+            raise Stopped(f"{cause}. The daemon stays stopped until `hil stop --release`.")

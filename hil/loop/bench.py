@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from controllers.model.design import MOST_HIDDEN_STATES
 from firmware_bridge.links.base import Driver, PlantInfo
 from hil.loop import tick
+from hil.loop.guard.memory import guard_memory
 from hil.loop.program import Program
 from hil.rig import Rig
 
@@ -50,7 +51,13 @@ def room_for_slots(rig: Rig) -> int:
 
 
 def build_bench(
-    rig: Rig, info: PlantInfo, driver: Driver, *, plant_waits: bool, put_back: NDArray[np.int64] | None
+    rig: Rig,
+    info: PlantInfo,
+    driver: Driver,
+    *,
+    plant_waits: bool,
+    put_back: NDArray[np.int64] | None,
+    guarded: bool = False,
 ) -> tick.TickMemory:
     """Allocate all that the tick will ever touch."""
     plant = rig.plant
@@ -84,6 +91,7 @@ def build_bench(
         safe=np.array(rig.safe_input),
         u=np.array(rig.safe_input),
         put_back=np.zeros(1, np.int64) if put_back is None else put_back,
+        guard=guard_memory(rig, guarded),
     )
 
 

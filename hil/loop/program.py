@@ -14,26 +14,34 @@ from controllers.law.block import UNBOUNDED
 from controllers.law.compiled import CompiledLaw
 from controllers.law.spec import Law
 from hil.errors import InputError
+from hil.loop.guard.patience import Patience
+from hil.loop.monitor.thresholds import Thresholds
 from hil.loop.schedule import pack_schedule
 from hil.rig import Rig
 
 # The law's variables that the tick itself reads or writes. The record has the place of each as at_<name>.
 _VARIABLES = (
     *("observing", "controlling", "handing_over", "filtering"),
-    *("signals", "z", "u", "excitation", "reference", "lead"),
+    *("signals", "z", "u", "excitation", "reference", "lead", "K", "tracked"),
 )
+_MONITOR_VARIABLES = ("impulse", "push")
 _ADDRESSES = (
     *("law_step", "law_memory", "carried", "columns", "preview", "estimates"),
     *("excitation", "schedule", "soft_limits", "guard", "then"),
+    *("sensor_roles", "moved_by", "holding_rules"),  # zero where the guard has none
 )
 _COUNTS = (
     *("number", "law_size", "excitation_rows"),
-    *("carried_count", "column_count", "tracked_count", "estimate_count"),
+    *("carried_count", "column_count", "tracked_count", "estimate_count", "term_count"),
 )
 _SWITCHES = ("open_loop", "rests", "idle", "afresh")
-_TIMES = ("duration_s", "excitation_s", "burst_s", "rest_s", "filter_s")
+_TIMES = (
+    *("duration_s", "excitation_s", "burst_s", "rest_s", "filter_s"),
+    *("most_dose_s", "answer_s", "gain_ground_s", "window_s"),
+)
+_PLACES = tuple(f"at_{name}" for name in (*_VARIABLES, *_MONITOR_VARIABLES))
 PROGRAM = np.dtype(
-    [(name, np.int64) for name in (*_ADDRESSES, *(f"at_{name}" for name in _VARIABLES), *_COUNTS, *_SWITCHES)]
+    [(name, np.int64) for name in (*_ADDRESSES, *_PLACES, *_COUNTS, *_SWITCHES)]
     + [(name, np.float64) for name in _TIMES]
 )
 # The rows of `CompiledLaw.carried`.
@@ -108,6 +116,8 @@ class Program:
 
     A swap goes on from the last input that was applied. A program that begins `afresh` starts gently from
     its fitted plant instead, which is better after rough gains, whose last input may be far from typical.
+
+    A law with no monitor is held to `patience` by the guard.
     """
 
     def __init__(
@@ -124,11 +134,12 @@ class Program:
         rests: bool = False,
         idle: bool = False,
         afresh: bool = False,
+        patience: Patience | None = None,
     ) -> None:
         self.number = next(_numbers)
         self.compiled, self.law, self.event, self.drives = law, law.law, event, drive
         self.duration_s, self.excites, self.then, self.rests = duration_s, excitation is not None, then, rests
-        self.guard, self.idle = guard or {}, idle
+        self.guard, self.idle, self.patience = guard or {}, idle, patience
         self.schedule = pack_schedule(self.law, {}) if schedule is None else schedule
         excitation = excitation or Excitation(np.zeros((1, len(self.law.inputs))), 0.0)
         tracked, signals = list(self.law.track), self.law.signals
@@ -157,7 +168,14 @@ class Program:
             ),
             "guard": np.array([self.guard.get(name, UNBOUNDED) for name in signals], float),
         }
-        fields = {
+        fields: dict[str, float] = dict.fromkeys(PROGRAM.names or (), 0)
+        if patience:
+            self._arrays |= {"sensor_roles": patience.roles, "moved_by": patience.moved_by}
+            fields |= {name: getattr(patience, name) for name in ("most_dose_s", "answer_s", "gain_ground_s")}
+        if isinstance(monitor := self.law.monitor, Thresholds) and "monitor" in law.assembly.optional:
+            self._arrays["holding_rules"], fields["window_s"] = monitor.holding_rules, monitor.window_s
+            fields |= {f"at_{name}": law.layout[name].start for name in _MONITOR_VARIABLES}
+        fields |= {
             **{name: array.ctypes.data for name, array in self._arrays.items()},
             **{f"at_{name}": law.layout[name].start for name in _VARIABLES},
             "law_step": law.address,
@@ -168,6 +186,7 @@ class Program:
             "column_count": len(self.slots),
             "tracked_count": len(tracked),
             "estimate_count": len(estimates),
+            "term_count": len(self.law.terms),
             "filter_s": self.law.filter_tau_s,
             "excitation_rows": len(excitation.table),
             "open_loop": not self.law.K.any(),

@@ -1,13 +1,10 @@
 """Events of the log that show in its rows."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
 from hil.loop.bench import Rows
-
-Event = dict[str, Any]
+from hil.loop.events import Event
 
 
 class RowEvents:

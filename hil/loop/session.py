@@ -14,18 +14,22 @@ from numpy.typing import NDArray
 
 from controllers.certificate.controller import Controller
 from controllers.law.compiled import CompiledLaw
+from controllers.law.monitor import FROZEN, OSCILLATING
 from controllers.law.spec import Law
 from firmware_bridge.links.base import Link
 from hil.connect import check_plant
-from hil.errors import InputError, LinkError, SafetyTrip
+from hil.errors import InputError, LinkError, Oscillation, SafetyTrip
 from hil.loop import tick
 from hil.loop.bench import Rows, build_bench, name_rows, room_for_slots, shared_width
-from hil.loop.events import Event, RowEvents
+from hil.loop.events import Event
+from hil.loop.guard.memory import forget
+from hil.loop.guard.wording import GuardReport
 from hil.loop.monitor.observer import Observer
 from hil.loop.monitor.thresholds import Thresholds
 from hil.loop.program import Program, constant_law, on_rig
 from hil.loop.realtime import Privileges, keep_off, punctual
 from hil.loop.references import Reference, ReferenceLike
+from hil.loop.row_events import RowEvents
 from hil.loop.schedule import pack_schedule
 from hil.loop.statistics import TickTiming, Tracking
 from hil.rig import Rig
@@ -69,6 +73,7 @@ class Session:
                 link.driver(),
                 plant_waits=self._plant_waits,
                 put_back=twin_link.twin.put_back if twin_link else None,
+                guarded=rig.run.monitor,
             )
             self._prepare_tick()
             flags = self._bench.flags  # these two are compiled by their first call, which must come now
@@ -87,7 +92,7 @@ class Session:
 
         self._flags, self._state = self._bench.flags, self._bench.state[0]
         self._started: list[Program] = []  # oldest first; each holds those that follow it by themselves
-        self._row_events = RowEvents()
+        self._row_events, self._guard_report = RowEvents(), GuardReport(rig, self._bench.guard)
         self._observed: tuple[Program, Observer] | None = None
         self._paused = False
         self._delivered = 0  # rows that the sinks have had
@@ -118,8 +123,8 @@ class Session:
         return controller
 
     def warnings(self) -> list[str]:
-        """What the user should know of how the link has behaved."""
-        return self._link.warnings()
+        """What the user should know of how the link and the sensors have behaved."""
+        return [*self._link.warnings(), *self._guard_report.warnings()]
 
     def column_names(self, program: Program) -> tuple[str, ...]:
         """The columns that the log has while `program` runs."""
@@ -321,6 +326,7 @@ class Session:
             self._pause()
             return True
         if reason == tick.NEEDS_ARMING and not self.latched:
+            forget(self._bench.guard)
             self._link.arm()
             self._state["armed"], self.ending = 1, None
             return True
@@ -350,13 +356,21 @@ class Session:
         if reason == tick.LINK_FAULT:
             message = self._link.explain(int(self._state["culprit"]))
             return Ending("trip", message, LinkError(message))
+        kind, culprit, program = SafetyTrip, int(self._state["culprit"]), self.program
         if reason == tick.BAD_COMMAND:
-            cause = self.program.why_not_finite()
+            cause = program.why_not_finite()
+        elif reason == tick.IMPLAUSIBLE:
+            cause = self._guard_report.explain(
+                int(self._state["finding"]), culprit, program.law, program.patience
+            )
         elif reason == tick.FAULT:
-            observer, fault = self._observer_at_trip(), int(self._state["culprit"])
-            cause = observer.explain(fault) if observer else f"the monitor found fault {fault}"
+            observer, kind = (
+                self._observer_at_trip(),
+                Oscillation if OSCILLATING <= culprit < FROZEN else kind,
+            )
+            cause = observer.explain(culprit) if observer else f"the monitor found fault {culprit}"
         else:
-            name = (self.rig.plant.states + self.rig.plant.outputs)[self._state["culprit"]]
+            name = (self.rig.plant.states + self.rig.plant.outputs)[culprit]
             low, high = self.rig.limits_of(name)
             if reason == tick.BAD_SAMPLE:
                 cause = f"{name} is NaN or infinite. Check its sensor, or whether the twin diverged"
@@ -367,7 +381,7 @@ class Session:
                     or "Start nearer the operating point, ask for less, or widen [limits] if that is safe"
                 )
         message = f"safety trip: {cause}. The safe input is applied."
-        return Ending("trip", message, SafetyTrip(message))
+        return Ending("trip", message, kind(message))
 
     def _observer_at_trip(self) -> Observer | None:
         """The present program's, once it has had the last rows. The plant is disarmed by now."""
@@ -424,7 +438,7 @@ class Session:
             tick.publish(self._flags, tick.DRAINED, first)
             self._deliver(rows, self._account(rows))
             self._delivered, self._told = first, program
-        if events:
+        if events := [*self._guard_report.events(), *events]:
             self._deliver(None, events)
 
     def _deliver(self, rows: Rows | None, events: Sequence[Event]) -> None:

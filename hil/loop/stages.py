@@ -10,11 +10,12 @@ from numpy.typing import NDArray
 
 from controllers.certificate.controller import Controller
 from controllers.law.spec import Law
-from hil.errors import SafetyTrip
+from hil.errors import Stopped
 from hil.logs.writer import log_metadata
 from hil.loop.admission import admit, check_controller
 from hil.loop.bench import Rows
 from hil.loop.events import Event
+from hil.loop.guard.patience import Patience
 from hil.loop.program import Excitation, Program, constant_law
 from hil.loop.schedule import pack_schedule
 from hil.loop.session import Session
@@ -64,6 +65,10 @@ class Stage:
     """A controller's (time_s, value) steps."""
     then: "Stage | None" = None
     """What the tick itself goes on with, so that the rig never waits for Python. The last has no duration."""
+    answer_s: float | None = None
+    """The time in which the rig is known to answer its inputs. Without it the guard is far more patient."""
+    goes_on: bool = False
+    """Whether a controller carries on from the stage before, which it drove too."""
 
 
 @dataclass(frozen=True)
@@ -82,6 +87,7 @@ class StagePlayer:
         self._session, self._link = session, link
         self._pieces: collections.deque[StageRows] = collections.deque()
         self._chain: list[Program] = []
+        self._admitted: dict[str, Law] = {}
         self._tripped = False
         session.sinks.append(self._keep)
 
@@ -134,18 +140,17 @@ class StagePlayer:
                 session.wait(0.001)
             ending = session.ending
             self._tripped = ending is not None and ending.kind == "trip" and session.alive
-            raise (ending and ending.error) or SafetyTrip(
-                f"{session.latch_message}. The safe input is applied."
-            )
+            raise (ending and ending.error) or Stopped(f"{session.latch_message}. The safe input is applied.")
 
     def _program(self, stage: Stage) -> Program:
         session, drive = self._session, stage.drive
-        excitation = schedule = None
+        excitation = schedule = patience = None
         if isinstance(drive, Controller):
-            check_controller(session.rig, drive)
-            law = admit(session, drive)
+            law = session.compile(self._admit(drive))
             schedule = pack_schedule(law.law, stage.references)
             event = {"kind": "start", "message": "trial", "controller": drive.to_json()}
+            if stage.goes_on:
+                event = {"kind": "tuning", "message": "the trial goes on"}
         elif drive is None:
             law = session.compile(constant_law(session.rig, session.rig.safe_input))
             event = {"kind": "tuning", "message": "resting"}
@@ -154,6 +159,7 @@ class StagePlayer:
             table = np.zeros((1, len(drive.added))) if stage.excitation is None else stage.excitation
             excitation = Excitation(table + drive.added, np.inf)
             event = {"kind": "tuning", "message": "provisional gains", "gains": drive.gains}
+            patience = Patience.of_stage(session.rig, law.law, stage.answer_s)
         return Program(
             law,
             event,
@@ -163,9 +169,18 @@ class StagePlayer:
             guard=stage.guard,
             then=self._program(stage.then) if stage.then else None,
             rests=drive is None,
-            afresh=isinstance(drive, Controller),
+            afresh=isinstance(drive, Controller) and not stage.goes_on,
             idle=stage.duration_s is None,
+            patience=patience,
         )
+
+    def _admit(self, controller: Controller) -> Law:
+        """A trial has many stages, and its controller is checked once."""
+        checksum = controller.to_json()["checksum"]
+        if checksum not in self._admitted:
+            check_controller(self._session.rig, controller)
+            self._admitted[checksum] = admit(self._session, controller).law
+        return self._admitted[checksum]
 
     def _keep(self, rows: Rows | None, events: Sequence[Event]) -> None:
         if rows is None or not self._chain:

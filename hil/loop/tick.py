@@ -10,9 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from controllers.law.statements import NOT_FINITE
-from firmware_bridge.compiling import compiled
+from firmware_bridge.compiling import compiled, internal
 from firmware_bridge.intrinsics import call, load_acquire, store_release, view
 from firmware_bridge.links.base import HEADER, IDLE, LATENESS_S, MISSED, TICK, TIME_S
+from hil.loop.guard.answers import judge_full_drive, unanswering_sensor
+from hil.loop.guard.holding import runs_away
+from hil.loop.guard.memory import NO_ANSWER, NOT_A_NUMBER, RUNAWAY, GuardMemory
+from hil.loop.guard.readings import follow_inputs, screen
 from hil.loop.handover import aim_at, carry_over, open_program, quieten_estimates
 from hil.loop.program import PREVIEW
 from hil.loop.schedule import schedule_start, ways_round
@@ -32,6 +36,7 @@ FLAGS = 7
 RING_FULL, NEEDS_ARMING, ASKED_TO_QUIT, LINK_FAULT, PAUSED = 1, 2, 3, 4, 5
 FINISHED, STOPPED, OUT_OF_LIMITS, BAD_SAMPLE, BAD_COMMAND = 6, 7, 8, 9, 10
 FAULT = 11  # found by a block of the law; `culprit` is its number
+IMPLAUSIBLE = 12  # the guard has found `finding`
 
 # A row of the ring: these, the signals, the states' derivatives, the inputs as applied and as
 # commanded, their excitation, and last the program's own slots.
@@ -49,7 +54,8 @@ _COUNTS = (
 )
 _TIMES = ("last_s", "program_s", "schedule_s", "phase_s")
 STATE = np.dtype(
-    [(name, np.int64) for name in (*_COUNTS, "culprit")] + [(name, np.float64) for name in (*_TIMES, "value")]
+    [(name, np.int64) for name in (*_COUNTS, "culprit", "finding")]
+    + [(name, np.float64) for name in (*_TIMES, "value")]
 )
 
 SETTLE_S = 0.05  # how long to wait for the plant to echo the safe input before disarming it
@@ -79,6 +85,7 @@ class TickMemory(NamedTuple):
     safe: NDArray[np.float64]
     u: NDArray[np.float64]
     put_back: NDArray[np.int64]
+    guard: GuardMemory
 
 
 @compiled
@@ -116,7 +123,7 @@ def run_ticks(bench: TickMemory) -> int:
             return PAUSED
 
 
-@compiled
+@internal
 def _decide(bench: TickMemory) -> None:
     """From the sample to the command."""
     flags, state, t_s = bench.flags, bench.state[0], bench.sample[TIME_S]
@@ -132,7 +139,7 @@ def _decide(bench: TickMemory) -> None:
     elif state.driving and program.then and now_s - state.program_s >= program.duration_s:
         _take_up(bench, program.then)
     program, memory = open_program(state.program)
-    broken = _take_signals(bench, program, memory, was_acting)
+    broken = _take_signals(bench, program, memory, dt_s, was_acting)
 
     # A guard may be on a velocity, so the law must see the sample before it is known whose tick this is.
     observed = bool(state.driving and program.guard and broken < 0)
@@ -151,7 +158,7 @@ def _decide(bench: TickMemory) -> None:
     if state.driving:
         if broken >= 0:
             state.culprit = broken
-            _end(bench, BAD_SAMPLE)
+            _end(bench, BAD_SAMPLE if state.finding == NOT_A_NUMBER else IMPLAUSIBLE)
         elif not program.then and now_s - state.program_s >= program.duration_s:
             _end(bench, FINISHED)
         else:
@@ -167,19 +174,22 @@ def _decide(bench: TickMemory) -> None:
         memory[program.at_filtering] = 0.0
     if acting:
         _check_limits(bench, program, memory)
+    if bench.guard.on and _acting(state, program):
+        _check_answers(bench, program, memory, dt_s)
 
     acting = _acting(state, program)
     for j in range(len(bench.u)):
         bench.u[j] = memory[program.at_u + j] if acting else bench.safe[j]
         bench.command[bench.slot_of[j]] = bench.u[j]
+    follow_inputs(bench.guard, bench.u)
 
 
-@compiled
+@internal
 def _acting(state: Any, program: Any) -> bool:
     return bool(state.driving and not program.rests and not (state.resting and program.open_loop))
 
 
-@compiled
+@internal
 def _end(bench: TickMemory, reason: int) -> None:
     state = bench.state[0]
     state.driving, state.ending = 0, reason
@@ -188,17 +198,15 @@ def _end(bench: TickMemory, reason: int) -> None:
         store_release(bench.flags, STOP, 1)
 
 
-@compiled
-def _take_signals(bench: TickMemory, program: Any, memory: Any, acting: bool) -> int:
-    """Give the law the sample, with angles unwrapped. Returns a signal that is not finite, or -1."""
-    broken = -1
+@internal
+def _take_signals(bench: TickMemory, program: Any, memory: Any, dt_s: float, acting: bool) -> int:
+    """Give the law the sample, unwrapped and screened. Returns a signal whose sensor has failed, or -1."""
+    state, broken = bench.state[0], -1
     for i in range(len(bench.channel_of)):
         if bench.channel_of[i] < 0:
             continue
         value = bench.sample[HEADER + bench.channel_of[i]]
-        if not math.isfinite(value):
-            broken = i
-        elif not math.isnan(bench.anchor[i]):
+        if math.isfinite(value) and not math.isnan(bench.anchor[i]):
             value -= TURN_RAD * np.rint((value - bench.last[i]) / TURN_RAD)
             if not acting:
                 # Turns made by hand do not count, nor show as a velocity.
@@ -210,18 +218,24 @@ def _take_signals(bench: TickMemory, program: Any, memory: Any, acting: bool) ->
                 value -= turns_rad
                 if i < bench.states:
                     memory[program.at_z + i] -= turns_rad
-            bench.last[i] = value
-        memory[program.at_signals + i] = value
+        finding = screen(bench.guard, i, value, state.last_s, dt_s / bench.period_s, acting)
+        if not finding:
+            bench.last[i] = bench.guard.readings[i].value
+        elif state.driving:
+            broken, state.finding = i, finding
+        else:
+            broken = i
+        memory[program.at_signals + i] = value if finding else bench.last[i]
     return broken
 
 
-@compiled
+@internal
 def _run_law(program: Any, memory: Any, dt_s: float, observing: bool, controlling: bool) -> int:
     memory[program.at_observing], memory[program.at_controlling] = observing, controlling
     return int(call(program.law_step, (program.law_memory, dt_s)))
 
 
-@compiled
+@internal
 def _take_up(bench: TickMemory, address: int) -> None:
     """Swap programs, on the last sample that the law has seen. A law that was acting hands over."""
     state = bench.state[0]
@@ -244,7 +258,7 @@ def _take_up(bench: TickMemory, address: int) -> None:
     state.schedule, state.schedule_s = program.schedule, schedule_start(program.schedule, state.last_s)
 
 
-@compiled
+@internal
 def _leaves_guard(bench: TickMemory, program: Any, memory: Any) -> bool:
     guard = view(program.guard, 2 * len(bench.channel_of), np.float64)
     for i in range(len(bench.channel_of)):
@@ -253,7 +267,7 @@ def _leaves_guard(bench: TickMemory, program: Any, memory: Any) -> bool:
     return False
 
 
-@compiled
+@internal
 def _follow_schedule(bench: TickMemory, program: Any, memory: Any) -> None:
     state = bench.state[0]
     previews = view(program.preview, program.tracked_count, PREVIEW)
@@ -274,7 +288,7 @@ def _follow_schedule(bench: TickMemory, program: Any, memory: Any) -> None:
         memory[program.at_lead + j] = 0.0 if math.isnan(asked) else aim - asked
 
 
-@compiled
+@internal
 def _excite(bench: TickMemory, program: Any, memory: Any, now_s: float) -> None:
     state, inputs = bench.state[0], len(bench.u)
     elapsed_s = now_s - state.program_s
@@ -289,7 +303,7 @@ def _excite(bench: TickMemory, program: Any, memory: Any, now_s: float) -> None:
         bench.put_back[0] = 1
 
 
-@compiled
+@internal
 def _follow_bursts(bench: TickMemory, program: Any, memory: Any, now_s: float) -> None:
     """A burst ends at a soft limit or in time; the next starts once the rig has rested well inside them."""
     state = bench.state[0]
@@ -310,7 +324,7 @@ def _follow_bursts(bench: TickMemory, program: Any, memory: Any, now_s: float) -
         state.segment += program.open_loop
 
 
-@compiled
+@internal
 def _check_limits(bench: TickMemory, program: Any, memory: Any) -> None:
     state = bench.state[0]
     for i in range(len(bench.limits)):
@@ -320,7 +334,24 @@ def _check_limits(bench: TickMemory, program: Any, memory: Any) -> None:
             _end(bench, OUT_OF_LIMITS)
 
 
-@compiled
+@internal
+def _check_answers(bench: TickMemory, program: Any, memory: Any, dt_s: float) -> None:
+    """Whether the rig does what its inputs should make it do."""
+    state, guard, finding, culprit = bench.state[0], bench.guard, 0, -1
+    if program.sensor_roles:
+        culprit = unanswering_sensor(guard, program, dt_s)
+        finding = NO_ANSWER if culprit >= 0 else 0
+    for j in range(len(bench.u)):
+        if program.sensor_roles and not finding:
+            finding, culprit = judge_full_drive(guard, j, program, memory, dt_s), j
+        if program.holding_rules and not finding and runs_away(guard, j, program, memory, state.last_s, dt_s):
+            finding, culprit = RUNAWAY, j
+    if finding:
+        state.finding, state.culprit = finding, culprit
+        _end(bench, IMPLAUSIBLE)
+
+
+@internal
 def _echoes_safe(bench: TickMemory) -> bool:
     for j in range(len(bench.u)):
         applied = bench.sample[HEADER + 2 * bench.channels + bench.slot_of[j]]
@@ -329,7 +360,7 @@ def _echoes_safe(bench: TickMemory) -> bool:
     return True
 
 
-@compiled
+@internal
 def _log(bench: TickMemory) -> None:
     flags, state, sample = bench.flags, bench.state[0], bench.sample
     written = flags[WRITTEN]

@@ -53,11 +53,17 @@ class _Monitor(Block):
         push = self.parameter("push_weights", spec.push, "over the states, the inputs, the dictionary and 1")
         ends = np.clip([spec.low, spec.high], -1e30, 1e30)  # parameters must be finite
         saturation = self.parameter("saturation", ends, "where each input's effect counts as saturated")
-        self.impulse, self.push, self.side = (self.scratch(name, m) for name in ("impulse", "push", "side"))
+        # The host's guard reads these two.
+        self.impulse, self.push = (self.declare(name, "memo", np.zeros(m)) for name in ("impulse", "push"))
+        self.side, self.driven = self.scratch("side", m), self.scratch("driven", 1)[0]
         self.smooth = self._memory("smooth_effect", m, "each input's effect, without most of its jitter")
         self.start += set_each(self.smooth, wiring.effect)
 
-        checks: list[Statement] = []
+        driven = (
+            abs(v) > NOISELESS_DRIVE * (saturation[1, j] - saturation[0, j])
+            for j, v in enumerate(self.smooth)
+        )
+        checks: list[Statement] = [Set(self.driven, select(any_of(driven), 1.0, 0.0))]
         for j, (effect, smooth) in enumerate(zip(wiring.effect, self.smooth, strict=True)):
             below = select(effect < saturation[0, j], -1.0, 0.0)
             checks += [
@@ -80,7 +86,8 @@ class _Monitor(Block):
         """A reading that stands still while the drive on it rises beyond what stiction could hold.
 
         It has half a window to come to rest. The drive at that time is the baseline, which takes in any
-        steady load. A reading that always flickered, and suddenly does not, needs far less drive.
+        steady load. A reading that always flickered, and suddenly does not, needs only that the actuator
+        is not at rest.
         """
         wiring, count, half_s = self.wiring, len(self.sensors), self.half_s
         weights = self.parameter("drive_weights", self.spec.drive, "of each push, on each sensor's signal")
@@ -113,7 +120,7 @@ class _Monitor(Block):
             forced = (sign * baseline > -0.5) & (sign * drive > 1 + maximum(sign * baseline, 0.0))
             # Many sensors are quiet at zero, and at the ends of their range.
             flickered = (flicker > 30) & (noisy[i, 0] < now) & (now < noisy[i, 1]) & differs(now, 0.0)
-            silent = flickered & (maximum(abs(drive), abs(drive - baseline)) > NOISELESS_DRIVE)
+            silent = flickered & (maximum(abs(drive), abs(drive - baseline)) + self.driven > NOISELESS_DRIVE)
             judged: list[Statement] = [
                 Set(sign, select(drive > baseline, sensitivity[i], -sensitivity[i])),
                 Set(still_s, select(forced | silent, still_s + DT, half_s)),

@@ -3,8 +3,10 @@
 import dataclasses
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import expm
 
 from controllers.certificate.claim import Claim
@@ -30,12 +32,26 @@ GOOD_FIT = 0.3  # the most of any equation that the model may fail to explain
 NOISY_STEPS = 0.6  # noise of so many quantisation steps keeps a reading flickering; rounding alone is 0.29
 FALLING_MAGNIFICATION = 1e3  # of the drive, so that the least of it counts against a silent sensor
 
+# How far the holding input may creep, in shares of full drive. Between them, the output's limits decide.
+LEAST_CREEP, MOST_CREEP = 0.15, 0.5
+HELD = 0.02  # of an output's range: so near its reference, it counts as held
+
+HOLDING_RULE = np.dtype(
+    [("output", np.int64)]
+    + [(name, np.float64) for name in ("input_per_output", "low", "high", "near", "least", "most")]
+)
+"""For an input: the tracked output whose drift it would show, or -1; how much more of the input holds that
+output one unit higher; the output's limits; how near its reference it counts as held; and the least and the
+most growth that is allowed.
+"""
+
 
 @dataclasses.dataclass(frozen=True)
 class Thresholds(MonitorSpec):
     """With the controller that they came from, by which the host explains what the tick finds."""
 
     controller: Claim
+    holding_rules: NDArray[Any]
 
 
 def monitored_law(rig: Rig, controller: Claim) -> Law:
@@ -50,7 +66,7 @@ def thresholds(rig: Rig, controller: Claim) -> Thresholds:
     rest, decay_per_s = _operating_point(model)
     slopes = np.nan_to_num(model.jacobian(model.field, rest))
     tracked = np.nan_to_num(model.jacobian(lambda point: _tracked(model, point), rest))
-    impulse = _impulse(model, slopes, tracked)
+    impulse, holding = _impulse(model, slopes, tracked)
 
     limits = controller.shaped(rig.limits)
     low, high = np.array([limits.get(name, UNBOUNDED) for name in controller.inputs], dtype=float).T
@@ -81,6 +97,7 @@ def thresholds(rig: Rig, controller: Claim) -> Thresholds:
     magnification = FALLING_MAGNIFICATION if _growth_per_s(model, slopes) * window_s > 1 else 1.0
     return Thresholds(
         controller=controller,
+        holding_rules=_holding_rules(rig, controller, holding, full, friction + np.zeros(len(full))),
         window_s=window_s,
         slowest_swing_s=max(SLOWEST_SWING / decay_per_s, 3 * window_s),
         impulse=impulse,
@@ -146,11 +163,13 @@ def _tracked_sensors(controller: Claim) -> set[str]:
     return names
 
 
-def _impulse(model: FittedModel, slopes: Array, tracked: Array) -> Array:
+def _impulse(model: FittedModel, slopes: Array, tracked: Array) -> tuple[Array, Array]:
     """The rows M for which M d[x; ζ]/dt is v plus a function of the tracked outputs, near the rest point.
 
     They are the last rows of the inverse of [A B; C D]: M r is the input that balances a load r for good.
     Where that has no inverse, M is the least-squares inverse of the inputs' effect with the lags at rest.
+
+    The rest of those rows comes second: the input that holds each tracked output one unit higher, or zeros.
     """
     size, n, m = len(model.states), len(model.controller.states), len(model.controller.inputs)
     if len(tracked) == m:
@@ -158,12 +177,30 @@ def _impulse(model: FittedModel, slopes: Array, tracked: Array) -> Array:
         square = np.vstack([slopes[:size], tracked]) * sizes
         lengths = np.maximum(np.linalg.norm(square, axis=1), 1e-300)
         if np.linalg.cond(square / lengths[:, None]) < 1e8:
-            return np.asarray(sizes[size:, None] * np.linalg.inv(square)[size:, :size])
+            rows = sizes[size:, None] * np.linalg.inv(square)[size:]
+            return rows[:, :size], rows[:, size:]
     through_lags = slopes[:n, n:size] / [lag.pole_rad_s for lag in model.plant.lags.lags]
     weights = 1 / np.maximum(row_sizes(model)[:n], 1e-300)
     effect = slopes[:n, size:] + through_lags @ slopes[n:size, size:]
     of_states = np.linalg.pinv(weights[:, None] * effect) * weights
-    return np.hstack([of_states, of_states @ through_lags])
+    return np.hstack([of_states, of_states @ through_lags]), np.zeros((m, len(tracked)))
+
+
+def _holding_rules(rig: Rig, controller: Claim, holding: Array, full: Array, friction: Array) -> NDArray[Any]:
+    """An input shows the drift of a sensor only if holding that output somewhere else takes more of it."""
+    rules, outputs = np.zeros(len(full), HOLDING_RULE), list(controller.track)
+    rules["output"] = -1
+    limits = [rig.limits_of(name) for name in outputs]
+    covered = [np.ptp(controller.plant.covered.get(name, (0.0, 0.0))) for name in outputs]
+    widths = [min(high - low, 10 * seen) for (low, high), seen in zip(limits, covered, strict=True)]
+    for j, shown in enumerate(np.abs(holding) * widths):
+        if shown.max(initial=0.0) > LEAST_CREEP * full[j]:
+            k = int(np.argmax(shown))
+            # A position is seldom misread so, and often holds a load that grows.
+            least = MOST_CREEP if outputs[k] in controller.system.derivative_of.values() else LEAST_CREEP
+            allowed = np.array([least, MOST_CREEP]) * full[j] + 2 * friction[j]
+            rules[j] = (k, holding[j, k], *limits[k], HELD * widths[k], *allowed)
+    return rules
 
 
 def _push(model: FittedModel, impulse: Array) -> Array:

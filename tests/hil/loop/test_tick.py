@@ -144,11 +144,12 @@ def test_a_state_limit_trips_on_that_very_tick(path):
 
 
 @pytest.mark.parametrize("bad", [math.nan, math.inf])
-def test_a_non_finite_sample_trips(path, bad):
-    plant = ScriptedPlant([(0, 0, 0.1), (0.01, bad, 0.1), (0.02, 0, 0.1)])
+def test_a_non_finite_sample_is_ridden_through_and_a_run_of_them_trips(path, bad):
+    plant = ScriptedPlant([(k / 100, w, 0.1) for k, w in enumerate([0, bad, *[0] * 20, bad, bad, bad, 0])])
     with pytest.raises(SafetyTrip, match="w is NaN or infinite"):
         drive(path, make_rig(), plant)
-    assert plant.commands == pytest.approx([-1.2, 0.125])
+    assert plant.commands == pytest.approx([*(-1.2 + 0.032 * np.arange(24)), 0.125])
+    assert sum(event["count"] for event in read_log(path).events if event["kind"] == "glitch") == 3
     assert plant.closed and not plant.armed
 
 

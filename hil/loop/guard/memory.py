@@ -1,0 +1,83 @@
+"""What the guard remembers of each sensor and input. It outlasts programs, and is cleared at each arming."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hil.rig import Rig
+
+# What the guard can find. The tick's `culprit` is a signal for the first four, and an input for the rest.
+NOT_A_NUMBER, JUMPED, WENT_STILL, NO_ANSWER, LOSES_GROUND, FULL_TOO_LONG, RUNAWAY = range(1, 8)
+
+
+def _record(**names: str) -> np.dtype[Any]:
+    kinds = {"flags": np.int64, "numbers": np.float64}
+    return np.dtype([(name, kinds[kind]) for kind, text in names.items() for name in text.split()])
+
+
+CHANNEL = _record(flags="is_velocity ridden", numbers="low high ridden_s ridden_value")
+"""What the rig file says of a signal, and the wild samples that were ridden through."""
+
+READING = _record(
+    flags="seen changes turned noisy still_ticks suspects",
+    numbers="value slope first least most quantum last_change surprise jitter zigzags ticks_a_change "
+    "strikes suspect",
+)
+ANSWER = _record(flags="count", numbers="smooth anchor driven_s dose_s recent_dose_s longest_dose_s")
+
+ACTUATOR = _record(numbers="safe low high")
+DRIVE = _record(
+    flags="side program",
+    numbers="last smooth full jolt usual_jolt full_s stalled_s asked offset demand first_demand peak_demand",
+)
+HOLDING = _record(
+    flags="program settling abrupt warned",
+    numbers="block_s first_impulse due_impulse reference excess rise fall warned_s",
+)
+
+
+class GuardMemory(NamedTuple):
+    """Each array has an entry for every signal, or for every input, in the rig file's order."""
+
+    on: bool
+    """If not, only samples that are no number are ridden through."""
+    channels: NDArray[Any]
+    readings: NDArray[Any]
+    answers: NDArray[Any]
+    inputs_then: NDArray[np.float64]
+    """For each signal, the inputs as they were when it last answered."""
+    actuators: NDArray[Any]
+    drives: NDArray[Any]
+    holdings: NDArray[Any]
+
+
+def guard_memory(rig: Rig, on: bool) -> GuardMemory:
+    plant = rig.plant
+    signals = plant.states + plant.outputs
+    channels = [(x in plant.derivative_of, 0, *rig.limits_of(x), 0.0, 0.0) for x in signals]
+    actuators = [(safe, *rig.limits_of(u)) for u, safe in zip(plant.inputs, rig.safe_input, strict=True)]
+    memory = GuardMemory(
+        on,
+        np.array(channels, CHANNEL),
+        np.zeros(len(signals), READING),
+        np.zeros(len(signals), ANSWER),
+        np.zeros((len(signals), len(actuators))),
+        np.array(actuators, ACTUATOR),
+        np.zeros(len(actuators), DRIVE),
+        np.zeros(len(actuators), HOLDING),
+    )
+    forget(memory)
+    return memory
+
+
+def forget(memory: GuardMemory) -> None:
+    """While it was disarmed, the rig may have been repaired or rebuilt."""
+    for records in (memory.readings, memory.answers, memory.drives, memory.holdings):
+        records[:] = 0
+    safe, low, high = (memory.actuators[name] for name in ("safe", "low", "high"))
+    full = np.maximum(high - safe, safe - low)
+    memory.drives["full"] = np.where(np.isfinite(full), full, 1e-300)  # with no limit, the most used so far
+    memory.drives["last"] = memory.drives["smooth"] = memory.inputs_then[:] = safe
+    memory.readings["quantum"] = math.inf
