@@ -1,7 +1,6 @@
 """`hil tune`: from an unknown rig to a certified controller that has been tried on it."""
 
 import contextlib
-import dataclasses
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -16,6 +15,7 @@ from controllers.synthesis import check_design
 from hil.commands.report import report
 from hil.commands.synth import save_controller
 from hil.connect import TWIN, make_link
+from hil.daemon.client import DaemonClient
 from hil.daemon.remote_experiment import daemon_owning
 from hil.errors import InputError, LinkError, SafetyTrip
 from hil.loop.experiment import with_experiment
@@ -27,7 +27,7 @@ from hil.loop.stopping import stoppable
 from hil.rig import Rig, load_rig
 from hil.tuning.bench import Player, TuningBench
 from hil.tuning.folder import TuningFolder
-from hil.tuning.procedure import Tuner
+from hil.tuning.procedure import Tuned, Tuner
 from hil.tuning.scope import Scope
 
 __all__ = ["TuneResult", "tune"]
@@ -35,7 +35,7 @@ __all__ = ["TuneResult", "tune"]
 
 @dataclass(frozen=True)
 class TuneResult:
-    """A certified controller, and how it did on the rig.
+    """A controller that has held every reference on the rig, and how it did.
 
     Attributes:
         folder: Holds controller.json, rig.toml, report.html and the logs.
@@ -62,8 +62,8 @@ class TuneResult:
         tried = [f"  {name}: {measures.summary()}." for name, measures in self.trial.items()]
         return "\n".join(
             [
-                wording.describe(self.model),
                 self.controller.summary(),
+                wording.describe(self.model),
                 f"\nOn the rig, it kept to the predicted motion within {share}% of a step:",
                 *tried,
                 *(f"Warning: {text}" for text in self.warnings),
@@ -76,6 +76,7 @@ class TuneResult:
         return {
             "folder": str(self.folder),
             "path": str(self.folder / "controller.json"),
+            "verdict": self.controller.verdict,
             "controller": self.controller.to_json(),
             "logs": [str(log) for log in self.logs],
             "trial": {name: measures.to_json() for name, measures in self.trial.items()},
@@ -129,10 +130,10 @@ def tune(
         The controller, its model, and how it did in the trial.
 
     Raises:
-        InputError: The rig file lacks something, the folder is in use, or `confirm` said no.
-        NoCertificate: The rig did not answer, no gains could be certified, or they failed in the trial.
+        InputError: The rig file lacks something, the folder is in use or another rig's, or `confirm` said no.
+        NoCertificate: A reference is out of reach, no gains were found, or they failed in the trial.
         LinkError: The link failed.
-        SafetyTrip: It was stopped, or a limit tripped.
+        SafetyTrip: It was stopped, the rig is faulty or could not be held, or the disk is full.
 
     Examples:
         >>> rig = hil.Rig.from_tables(
@@ -152,17 +153,19 @@ def tune(
         rig = rig.updated(design={"beta": None} | {key: value for key, value in asked.items() if value})
     scope = Scope.of(with_experiment(rig, None, seed))
     check_design(rig.system, restated(rig.design, method="first-order", nonlinearity=None))
-    address, files = link or rig.plant.link, TuningFolder(Path(folder), rig, overwrite)
+    address = link or rig.plant.link
     if daemon and (fast or link):
         raise InputError("a daemon has its own link and runs in real time. Leave out --link and --fast.")
-    daemon = None if fast else daemon or daemon_owning(rig, address)
-    if confirm and not confirm(
-        _announcement(scope, "the daemon's link" if daemon else address, files, budget_s)
-    ):
+    if daemon := None if fast else daemon or daemon_owning(rig, address):
+        with DaemonClient(daemon, keys=keys) as client:
+            address = client.status()["link"]
+    files = TuningFolder(Path(folder), rig, address, overwrite)
+    where = f"the daemon's link, {address}" if daemon else address
+    if confirm and not confirm(_announcement(scope, where, files, budget_s)):
         raise InputError("tuning was not started, and nothing was moved.")
-    files.begin()
+
     stopped: list[str] = []
-    try:
+    with files.in_use(), _saying_how_to_go_on(files):
         with (
             stoppable(stopped.append, f"the tuning of {rig.path.name} on {address}"),
             _player(scope.rig, address, fast, daemon, keys) as player,
@@ -177,35 +180,47 @@ def tune(
                 tell=tell,
                 progress=progress,
             ).run()
-    except (SafetyTrip, LinkError) as error:
-        if any(files.path.rglob("*.arrow")):
-            raise type(error)(
-                f"{error} The logs are in {files.path}: the same command goes on from there."
-            ) from None
-        raise
-    controller = dataclasses.replace(tuned.controller, warnings=(*tuned.controller.warnings, *tuned.warnings))
+        _write_result(rig, tuned, files)
+    return TuneResult(
+        files.path,
+        tuned.controller,
+        tuned.model,
+        tuple(files.experiments()),
+        tuned.trial.tracking,
+        tuned.trial.deviation,
+        bench.rig_time_s,
+        tuned.warnings,
+    )
+
+
+def _write_result(rig: Rig, tuned: Tuned, files: TuningFolder) -> None:
     chosen = rig.updated(
         design={"beta": None, "settling_time_s": tuned.model.design.settling_time_s}
         | tuned.model.design_keys()
         | {"beta": tuned.model.design.beta}
     )
     chosen.save(files.rig, overwrite=True)
-    save_controller(controller, files.controller)
-    logs = tuple(files.experiments())
-    report([*logs, tuned.trial.log], files.report, controller=files.controller, rig=chosen, overwrite=True)
+    save_controller(tuned.controller, files.controller)
+    logs = [*files.experiments(), tuned.trial.log]
+    report(logs, files.report, controller=files.controller, rig=chosen, overwrite=True)
     files.checkpoint.finished = True
     files.save()
-    trial = tuned.trial
-    return TuneResult(
-        files.path,
-        controller,
-        tuned.model,
-        logs,
-        trial.tracking,
-        trial.deviation,
-        bench.rig_time_s,
-        tuned.warnings,
-    )
+
+
+@contextlib.contextmanager
+def _saying_how_to_go_on(files: TuningFolder) -> Iterator[None]:
+    goes_on = f"The logs are in {files.path}: the same command goes on from there."
+    try:
+        yield
+    except (SafetyTrip, LinkError) as error:
+        if any(files.path.rglob("*.arrow")):
+            raise type(error)(f"{error} {goes_on}") from None
+        raise
+    except OSError as error:
+        raise SafetyTrip(
+            f"{error.filename or files.path} cannot be written: {error.strerror}. The safe input is applied. "
+            f"Free some space on that disk. {goes_on}"
+        ) from None
 
 
 @contextlib.contextmanager
@@ -238,6 +253,9 @@ def _announcement(scope: Scope, where: str, files: TuningFolder, budget_s: float
     keeps = (
         f"back off in time to keep {limited}" if limited else "know of no limit on a state: [limits] has none"
     )
+    watches = "stop if a sensor or the actuator fails"
+    if not rig.run.monitor:
+        watches = "NOT notice a failed sensor or actuator, since run.monitor is false"
     safe = ", ".join(f"{name} = {value:g}" for name, value in zip(inputs, rig.safe_input, strict=True))
     lasts = duration(budget_s, 2) if budget_s else "3 minutes, or 15 time constants of a slow rig"
     return (
@@ -245,7 +263,8 @@ def _announcement(scope: Scope, where: str, files: TuningFolder, budget_s: float
         f"  - pulse and shake {within(zip(inputs, scope.input_limits, strict=True))}, starting small;\n"
         f"  - move {travel}, and somewhat beyond;\n"
         f"  - {keeps};\n"
-        "  - certify gains, and try them with steps.\n"
+        f"  - {watches};\n"
+        "  - design gains, and try them at every reference.\n"
         f"That {'takes' if budget_s else 'usually takes'} up to about {lasts}. Keep clear of the rig.\n"
         f"Ctrl-C or `hil stop` applies {safe} at once."
     )

@@ -9,7 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
-from hil.errors import SafetyTrip
+from hil.errors import Stopped
 from hil.logs.writer import LogWriter
 from hil.loop.stages import Feedback, Stage, StageRows
 from hil.tuning.scope import LET_GO, Array, Ranges, Scope
@@ -66,6 +66,8 @@ class TuningBench:
         self.visited: Ranges = {}
         """The range of each of them so far."""
         self.spans: dict[str, float] = {}
+        self.answer_s: float | None = None
+        """The time in which the rig answers, once probing has shown it. The guard holds it to that."""
         self._watched = (*scope.rig.plant.states, *scope.rig.plant.outputs, *scope.outputs)
         self._held: list[dict[str, Array]] = []
         self._path: Path | None = None
@@ -92,7 +94,7 @@ class TuningBench:
     def play(self, stage: Stage) -> Trace:
         pieces: dict[str, list[dict[str, Array]]] = {"before": [], "during": [], "after": []}
         self._heed_stop()
-        for rows in self.player.play(stage):
+        for rows in self.player.play(self._guarded(stage)):
             if rows.when == "during" or self._writer:
                 self._log(rows)
             pieces[rows.when].append(self._with_outputs(rows.columns))
@@ -112,9 +114,13 @@ class TuningBench:
         before, self._held = joined([*self._held, *pieces["before"]]), pieces["after"]
         return Trace(during, next(beyond, None), before)
 
+    def _guarded(self, stage: Stage) -> Stage:
+        then = stage.then and self._guarded(stage.then)
+        return dataclasses.replace(stage, answer_s=self.answer_s, then=then)
+
     def _heed_stop(self) -> None:
         if self.stopped:
-            raise SafetyTrip(f"{self.stopped[0]}. The safe input is applied.")
+            raise Stopped(f"{self.stopped[0]}. The safe input is applied.")
 
     def _log(self, rows: StageRows) -> None:
         if self._path and not self._writer:

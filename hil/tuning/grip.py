@@ -54,6 +54,14 @@ class Grip:
         return max(pairing.settling_s for pairing in self.pairings.values())
 
     @property
+    def answer_s(self) -> float:
+        """The time in which every output plainly answers its input."""
+        return max(
+            2 * each.responses[0].time_scale_s if each.responses else each.settling_s
+            for each in self.pairings.values()
+        )
+
+    @property
     def last_resort(self) -> Feedback | None:
         """What takes over close to a limit. None is the safe input, on which some rigs would fall."""
         return self.feedback if self.falls else None

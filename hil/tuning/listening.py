@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from controllers.printing import number
-from hil.errors import NoCertificate, SafetyTrip
+from hil.errors import SafetyTrip
 from hil.loop import excitation
 from hil.loop.stages import Feedback, Stage
 from hil.tuning.bench import Trace, TuningBench, joined
@@ -19,6 +19,7 @@ STILL = 0.01  # of an output's span: a change between two looks that counts as n
 HUNTING = 0.15  # of its span: how far an output under rough gains may wander and still count as held
 # A creep is steady if its speed changes by less than this share over so many ticks. It must last the probing.
 STEADY, STEADY_TICKS = 0.03, 200
+CATCHING_ROOM = 0.97  # rough gains may need all the room that there is to catch the rig
 _ROOM_FOR_NOISE = "If the rig rests at that limit, move the limit out a little, beyond the sensor's noise."
 
 
@@ -53,12 +54,15 @@ def look(bench: TuningBench, grip: Grip) -> None:
             )
 
 
-def listen(bench: TuningBench, grip: Grip) -> Grip:
-    """Wait until the rig is still or only creeps, and set the spans. Raises FallsByItself, NoCertificate."""
+def listen(bench: TuningBench, grip: Grip, room: float = CATCHING_ROOM) -> Grip:
+    """Wait until the rig is still or only creeps, and set the spans. Raises FallsByItself or SafetyTrip.
+
+    Gains that keep the rig from falling may let it go the share `room` of the way to a limit.
+    """
     scope, start, seen = bench.scope, dict(bench.now), []
     noise = dict.fromkeys(scope.outputs, 0.0)
     bench.spans = {name: scope.span(name, start[name], 0.0) for name in scope.outputs}
-    for trace in _unbroken_stretches(bench, grip, start):
+    for trace in _unbroken_stretches(bench, grip, start, room):
         seen.append(trace)
         noise = {name: noise_of(trace[name]) for name in scope.outputs}
         bench.spans = {y: max(scope.span(y, at[y], noise[y]) for at in (start, bench.now)) for y in noise}
@@ -74,12 +78,13 @@ def listen(bench: TuningBench, grip: Grip) -> Grip:
     return replace(grip, noise=noise)
 
 
-def _unbroken_stretches(bench: TuningBench, grip: Grip, start: dict[str, float]) -> Iterator[Trace]:
+def _unbroken_stretches(
+    bench: TuningBench, grip: Grip, start: dict[str, float], room: float
+) -> Iterator[Trace]:
     """The rig under `grip`. One that leaves its guard is falling, unless it is slowing down as it goes."""
     scope, rows = bench.scope, list[dict[str, Array]]()
     for ticks in _lengths(scope):
-        # Rough gains may need all the room that there is to catch the rig.
-        guard = scope.guard(start, {}, 0.97) if grip.falls else bench.guard()
+        guard = scope.guard(start, {}, room) if grip.falls else bench.guard()
         hold = Stage(
             grip.feedback, None, guard if grip.falls else scope.guard(bench.now, {}, LET_GO), then=Stage(None)
         )
@@ -95,7 +100,7 @@ def _unbroken_stretches(bench: TuningBench, grip: Grip, start: dict[str, float])
         if not trace.cut_by:
             yield trace
         elif grip.falls:
-            raise NoCertificate(lost_hold(scope, f"{trace.cut_by} ran towards its limit"))
+            raise SafetyTrip(lost_hold(scope, f"{trace.cut_by} ran towards its limit"))
         elif not _slows_down(joined(rows)[trace.cut_by]):
             raise FallsByItself
 
@@ -104,7 +109,7 @@ def lost_hold(scope: Scope, how: str) -> str:
     if scope.rig.experiment.feedback:
         return (
             f"the rough gains did not hold the rig: {how}, so the safe input was applied. Check the signs "
-            "under [experiment] feedback, or remove them."
+            "under [experiment] feedback, and whether a sensor or the actuator is dead or reversed."
         )
     return (
         f"the gains learned from short bursts did not hold the rig: {how}, so the safe input was applied. "

@@ -4,6 +4,7 @@ import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
@@ -17,10 +18,10 @@ from controllers.selection.chosen import ChosenModel, restated
 from controllers.selection.models import choose_model
 from controllers.selection.procedure import choose_controller
 from controllers.synthesis import TuningForecast, forecast_tuning
-from hil.errors import NoCertificate
+from hil.errors import LinkError, NoCertificate, SafetyTrip, Stopped
 from hil.logs.reading import open_recordings
-from hil.loop.stages import Stage
-from hil.tuning.bench import TuningBench, shifted
+from hil.loop.guard.answers import LONGEST_STALL
+from hil.tuning.bench import TuningBench
 from hil.tuning.bursts import PutBack, gains_from_bursts
 from hil.tuning.damping import swinging_positions, with_damping
 from hil.tuning.emphasis import where_widest
@@ -28,9 +29,10 @@ from hil.tuning.folder import TuningFolder
 from hil.tuning.grip import Grip
 from hil.tuning.listening import FallsByItself, listen, look, lost_hold, starting_grip
 from hil.tuning.probing import probe
+from hil.tuning.resuming import saved_grip
 from hil.tuning.spare_inputs import with_opposing_inputs
 from hil.tuning.touring import Tour
-from hil.tuning.trial import TrialOutcome, try_on_rig
+from hil.tuning.trial import TrialOutcome, levels_to_try, try_on_rig
 
 STAGES = ("listening", "probing", "experimenting", "designing", "trying the gains")
 BUDGET_S = 170.0  # of the rig's time, if it settles in seconds
@@ -39,6 +41,8 @@ ROUND_LEGS, FEWEST_LEGS = 10, 5
 ROUND_TICKS, ROUND_S = 10_000, 25.0  # a quick rig's round goes on for the shorter of these
 MOST_ROUNDS = 3
 MUCH_UNCOVERED = 0.2  # of an output's span
+LONGEST_HOLD = 10  # legs
+WIDE_HUNTING = 0.01  # of an output's span
 WORTHWHILE = 0.9  # another round follows only if the last one cut the expected error to this share
 
 
@@ -69,6 +73,7 @@ class Tuner:
         self._rng = np.random.default_rng([self._rig.experiment.seed, len(folder.experiments())])
         self._stage = STAGES[0]
         self._ends_s: float | None = None
+        self._rounds: dict[Path, float] = {}  # the rig time at which each experiment of this run ended
         bench.on_time = self._report
 
     def run(self) -> Tuned:
@@ -77,6 +82,10 @@ class Tuner:
         bench.rig_time_s = folder.checkpoint.rig_time_s if folder.resumes else 0.0
         try:
             return self._run()
+        except (SafetyTrip, LinkError) as error:
+            if not isinstance(error, Stopped):
+                self._set_aside_what_a_fault_may_have_spoilt()
+            raise
         finally:
             folder.checkpoint.rig_time_s = bench.rig_time_s
             with contextlib.suppress(OSError):  # it must not hide why tuning ended
@@ -85,7 +94,7 @@ class Tuner:
     def _run(self) -> Tuned:
         folder, design = self._folder, restated(self._rig.design, auto=True)
         if folder.resumes:
-            self._tell(f"Going on from the probes and the experiments in {folder.path}.")
+            self._tell(f"Going on from {folder.path}, once the rig is seen to answer as it did.")
         tour = Tour(self._bench, self._saved_grip() if folder.resumes else self._probe(), self._rng)
         if not folder.checkpoint.experiments_done:
             self._enter_experiments(tour, self._round_legs(tour) + 3)
@@ -118,7 +127,7 @@ class Tuner:
             grip = self._listen_and_probe(grip)
         except FallsByItself:
             if grip.falls:
-                raise NoCertificate(lost_hold(bench.scope, "it ran away after a pulse")) from None
+                raise SafetyTrip(lost_hold(bench.scope, "it ran away after a pulse")) from None
             self._tell("The rig falls by itself, so it is studied in short bursts.")
             put_back = PutBack(bench, start, self._by_hand, self._tell)
             grip = gains_from_bursts(bench, grip, put_back, folder, self._rng)
@@ -144,21 +153,8 @@ class Tuner:
             return with_opposing_inputs(self._bench, probe(self._bench, grip, self._tell), self._tell)
 
     def _saved_grip(self) -> Grip:
-        """The grip as probing left it, made to take hold of the rig where it is now."""
-        bench, saved = self._bench, self._folder.checkpoint
-        assert saved.grip
-        grip, inputs, bench.spans = saved.grip, self._rig.plant.inputs, saved.spans
-        if grip.falls:
-            if bench.now:  # it has been let go in this run
-                PutBack(bench, saved.start, self._by_hand, self._tell)()
-            look(bench, grip)
-            listen(bench, grip)
-            return grip
-        if bench.now:
-            bench.play(Stage(None, grip.settling_s, then=Stage(None)))
-        look(bench, grip)
-        then, now = ([grip.input_at(bench.scope, at, u) for u in inputs] for at in (saved.signals, bench.now))
-        return replace(grip, feedback=shifted(grip.feedback, np.subtract(then, now)))
+        with self._bench.logging_to(self._folder.new_log("recheck", "probes")):
+            return saved_grip(self._bench, self._folder.checkpoint, self._by_hand, self._tell)
 
     def _experiment(self, tour: Tour, design: Design) -> ChosenModel | None:
         """Rounds, until more data no longer help or the time is used up. Returns the last model."""
@@ -202,9 +198,16 @@ class Tuner:
                     if left < 0.5:
                         break
         finally:
+            self._rounds[log] = bench.rig_time_s
             if legs < FEWEST_LEGS and log.exists():
-                self._folder.set_aside(log)
+                self._folder.set_aside(log, "unfinished")
         self._tell(f"Logged {log.name}: {duration(bench.rig_time_s - began_s, 2)} at {legs} levels.")
+
+    def _set_aside_what_a_fault_may_have_spoilt(self) -> None:
+        began_s = self._bench.rig_time_s - LONGEST_STALL * (self._bench.answer_s or 0.0)
+        for log, ended_s in self._rounds.items():
+            if ended_s >= began_s and log.exists():
+                self._folder.set_aside(log, "faulty")
 
     def _round_legs(self, tour: Tour) -> float:
         return max(ROUND_LEGS, min(ROUND_TICKS * self._bench.scope.period_s, ROUND_S) / tour.leg_s)
@@ -223,11 +226,12 @@ class Tuner:
 
     def _try(self, tour: Tour, design: Design, controller: Controller, model: ChosenModel) -> Tuned:
         """The gains as designed if the rig bears them out, and otherwise gentler ones."""
+        self._folder.checkpoint.objections = ()
         first = Tuned(controller, model, self._trial(tour, controller), ())
-        objection = first.trial.failure or first.trial.doubt
-        if not objection:
-            return first
-        self._tell(f"The rig and the model disagree: {objection}. Gentler gains are tried.")
+        complaint = first.trial.failure or first.trial.doubt
+        if not complaint:
+            return self._handed_over(first)
+        self._tell(f"The rig and the model disagree: {complaint.rstrip('.')}. Gentler gains are tried.")
         second = None
         with contextlib.suppress(NoCertificate):
             gentle = restated(design, tuning="gentle", settling_time_s=None, beta=None)
@@ -236,33 +240,64 @@ class Tuner:
                 tour = self._take_hold_again(tour, let_go=first.trial.let_go)
                 second = Tuned(controller, model, self._trial(tour, controller), ())
         if second and not second.trial.failure and (first.trial.failure or not second.trial.doubt):
-            fell_back = f"The first gains did not do as predicted ({objection}), so these are gentler."
-            return replace(second, warnings=(fell_back, *_doubts(second.trial)))
+            fell_back = f"The first gains did not do as predicted ({complaint}), so these are gentler."
+            return self._handed_over(second, fell_back)
         if first.trial.failure:
+            self._object(f"Gains from these logs failed on the rig: {complaint.rstrip('.')}.")
             raise NoCertificate(
-                f"the gains were certified for the model, but failed on the rig: {objection.rstrip('.')}. "
+                f"the gains suit the model, but failed on the rig: {complaint.rstrip('.')}. "
                 "Gentler ones did no better, so none are given. The model misses something: look at "
                 f"{first.trial.log} with `hil report`, and at the experiments with `hil inspect`."
             )
-        return replace(first, warnings=_doubts(first.trial))
+        return self._handed_over(first)
 
     def _trial(self, tour: Tour, controller: Controller) -> TrialOutcome:
-        left_s = self._budget_s(tour) - self._bench.rig_time_s
-        # Long enough for a step to settle and be seen to stay.
-        hold_s = max(
-            min(10 / controller.beta, 2.5 * tour.leg_s, left_s / 3), tour.leg_s, 2 * _step_s(controller)
-        )
-        large_steps = 2 if 3 * hold_s <= 1.01 * left_s else 1
-        self._ends_s = self._bench.rig_time_s + (1 + large_steps) * hold_s
+        levels, left_s = levels_to_try(tour), self._budget_s(tour) - self._bench.rig_time_s
+        # Long enough for a step to settle and be seen to stay. Gains that nobody asked to be so slow fail.
+        design = self._rig.design
+        longest_s = math.inf if design.settling_time_s or design.beta else LONGEST_HOLD * tour.leg_s
+        usual_s = min(10 / controller.beta, 2.5 * tour.leg_s, left_s / len(levels))
+        hold_s = max(usual_s, tour.leg_s, min(2 * _step_s(controller), longest_s))
+        self._ends_s = self._bench.rig_time_s + len(levels) * hold_s
         self._enter(4, timed=True)
-        return try_on_rig(tour, controller, self._folder.new_log("trial", "trials"), hold_s, large_steps)
+        outcome = try_on_rig(tour, controller, self._folder.new_log("trial", "trials"), levels, hold_s)
+        # Nothing is proved of a large move, but every plant in the set comes to rest.
+        if outcome.failure and not outcome.cut_short:
+            self._object(f"Gains from these logs failed on the rig: {outcome.failure.rstrip('.')}.")
+        return outcome
+
+    def _handed_over(self, tuned: Tuned, *warnings: str) -> Tuned:
+        """With all that the trials have shown."""
+        trial, controller = tuned.trial, tuned.controller
+        if trial.doubt:
+            warnings += (f"In the trial {trial.doubt}, so the model is only roughly right.",)
+        for name, swing in trial.hunting.items():
+            share = swing / self._bench.spans[name]
+            hunts = (
+                f"In the trial {name} did not quite come to rest. It hunts about its reference by "
+                f"{number(swing, 2)} from peak to peak, which is {number(100 * share, 2)}% of its span."
+            )
+            if controller.plant.friction or share < WIDE_HUNTING:
+                warnings += (f"{hunts} Friction or backlash does that.",)
+            else:
+                self._object(f"{hunts} No plant of the model does that: look for backlash or stiction.")
+        controller = replace(
+            controller,
+            warnings=(*controller.warnings, *warnings),
+            objections=(*controller.objections, *self._folder.checkpoint.objections),
+        )
+        return replace(tuned, controller=controller, warnings=warnings)
+
+    def _object(self, objection: str) -> None:
+        checkpoint = self._folder.checkpoint
+        checkpoint.objections = tuple(dict.fromkeys((*checkpoint.objections, objection)))
 
     def _take_hold_again(self, tour: Tour, let_go: bool) -> Tour:
         """After a trial, let the provisional gains calm the rig, or lift it again if it was let go."""
-        bench = self._bench
-        with bench.logging_to(self._folder.new_log("recovery", "probes")):
+        if let_go:
+            tour = Tour(self._bench, self._saved_grip(), self._rng)
+        with self._bench.logging_to(self._folder.new_log("recovery", "probes")):
             if let_go:
-                tour = Tour(bench, self._saved_grip(), self._rng)
                 tour.approach()
             tour.leg(tour.levels)
         return tour
@@ -312,7 +347,3 @@ def _step_s(controller: Controller) -> float:
         planned_step(law, y) if law.feedforward else loop and loop.step(i) for i, y in enumerate(law.track)
     )
     return max((step[0] for step in steps if step and math.isfinite(step[0])), default=0.0)
-
-
-def _doubts(trial: TrialOutcome) -> tuple[str, ...]:
-    return (f"In the trial {trial.doubt}, so the model is only roughly right.",) if trial.doubt else ()

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.signal import detrend
 
 from controllers.printing import duration, number
-from hil.errors import NoCertificate
+from hil.errors import NoCertificate, SafetyTrip
 from hil.loop.stages import Stage
 from hil.tuning.bench import Trace, TuningBench, joined, shifted
 from hil.tuning.grip import Grip
@@ -75,7 +75,7 @@ class PulseSearch:
         return max(NUDGE * self.bench.spans[output], 12 * self.grip.noise[output])
 
     def climb(self) -> tuple[Pulse, str]:
-        """Raises NoCertificate if nothing answers."""
+        """Raises SafetyTrip if nothing answers."""
         ticks, rung, period_s = FIRST_TICKS, 0, self.bench.scope.period_s
         while True:
             tried = []
@@ -109,7 +109,7 @@ class PulseSearch:
                 ticks, rung = 4 * ticks, SHARES.index(0.12)
             else:
                 names = " or ".join(self.bench.scope.rig.plant.inputs[index] for index in self.inputs)
-                raise NoCertificate(
+                raise SafetyTrip(
                     f"{' and '.join(self.outputs)} hardly moved, with {names} at its limit for "
                     f"{duration(ticks * period_s)}. Check the actuator's power and the sensor's wiring, and "
                     "that [limits] lets the input move the rig."

@@ -1,7 +1,7 @@
 """What the rig file tells tuning: which outputs to control, over what range, and how far to go."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from controllers.model.expressions import Expression, parse
 from hil.errors import InputError
-from hil.loop.references import wanted_references
+from hil.loop.references import Reference, wanted_references
 from hil.rig import Rig
 from hil.rig.experiment_section import EVERY_INPUT
 
@@ -32,6 +32,8 @@ class Scope:
     references: Ranges
     input_limits: Array
     """A (low, high) row for each input."""
+    setpoints: tuple[dict[str, float], ...]
+    """The default references, then each set that the schedule holds, and the ends of those that move."""
 
     @classmethod
     def of(cls, rig: Rig) -> "Scope":
@@ -43,7 +45,8 @@ class Scope:
                 f"reference, as in track = {{ {plant.states[0]} = 1.0 }}."
             )
         ranges = {name: (value, value) for name, value in track.items()}
-        for name, path in wanted_references(rig, track, lasts_s=FORMULA_S).items():
+        wanted = wanted_references(rig, track, lasts_s=FORMULA_S)
+        for name, path in wanted.items():
             ranges[name] = min(track[name], path.bounds[0]), max(track[name], path.bounds[1])
         for name, (least, most) in ranges.items():
             low, high = rig.limits_of(name)
@@ -56,7 +59,7 @@ class Scope:
         limits = [
             _input_range(rig, name, safe) for name, safe in zip(plant.inputs, rig.safe_input, strict=True)
         ]
-        return cls(rig, outputs, ranges, np.array(limits))
+        return cls(rig, outputs, ranges, np.array(limits), tuple(_setpoints(track, wanted)))
 
     @property
     def period_s(self) -> float:
@@ -87,6 +90,16 @@ class Scope:
             if math.isfinite(low) or math.isfinite(high):
                 guard[name] = least - share * (least - low), most + share * (high - most)
         return guard
+
+
+def _setpoints(track: Mapping[str, float], wanted: Mapping[str, Reference]) -> Iterator[dict[str, float]]:
+    yield dict(track)
+    stepped = {name: each for name, each in wanted.items() if not (each.moves or each.formula)}
+    for time_s in sorted({time_s for each in stepped.values() for time_s in each.points[:, 0]}):
+        asked = {name: float(each.at(np.array(time_s))) for name, each in stepped.items()}
+        yield {**track, **{name: value for name, value in asked.items() if not math.isnan(value)}}
+    for end in range(2):
+        yield {**track, **{name: each.bounds[end] for name, each in wanted.items() if name not in stepped}}
 
 
 def _input_range(rig: Rig, name: str, safe: float) -> tuple[float, float]:

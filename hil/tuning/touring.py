@@ -8,15 +8,17 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from controllers.printing import number
-from hil.errors import NoCertificate
+from hil.errors import NoCertificate, SafetyTrip
 from hil.loop.stages import Stage
 from hil.tuning.bench import Trace, TuningBench, shifted
 from hil.tuning.grip import Grip
 from hil.tuning.multisine import Multisine
+from hil.tuning.reach import require_reach
 from hil.tuning.response import Stretch, fit_response, with_slow_view
 from hil.tuning.scope import Array, Ranges
 
 LEAST_LEG_TICKS = (240, 100)  # for a quick rig and for a slow one
+FEWEST_ANSWER_TICKS = 60
 SLOW_S = 8.0  # to settle under provisional gains
 SLOW_LEG = 1.3  # time constants. A slow rig need not come fully to rest at each level
 WOBBLE = 0.15  # of a tracked output's span: the peak that the multisine may cause
@@ -34,6 +36,7 @@ class Tour:
 
     def __init__(self, bench: TuningBench, grip: Grip, rng: np.random.Generator) -> None:
         self.bench, self.grip, self.rng = bench, grip, rng
+        bench.answer_s = max(grip.answer_s, FEWEST_ANSWER_TICKS * bench.scope.period_s)
         self.multisine = Multisine(bench.scope, grip.amplitudes, rng)
         self.stride = FIRST_STRIDE  # the longest step trusted so far, as a share of each output's span
         self.levels = {name: bench.now[name] for name in bench.scope.outputs}
@@ -42,6 +45,7 @@ class Tour:
         self._patience = 1.0  # how much longer than the rough model says the rig takes to settle
         self._gentleness = 1.0  # how much longer than the least a leg is, for a load that swings
         self._stalls = dict.fromkeys(self.levels, 0)  # legs in a row that hardly moved each output
+        self._at_limit = dict.fromkeys(self.levels, 0)  # legs in a row that ended with its input at a limit
         self._seen = dict.fromkeys(self.levels, (np.inf, -np.inf))  # each output's range in the sweeps
         self._top_speed, self._too_fast = 0.0, np.inf  # of a move, in spans a second
         self._ranges: Ranges = {}  # of each output in the last whole leg
@@ -161,12 +165,14 @@ class Tour:
         staying = {name: values[len(trace) // 2 :] for name, values in trace.columns.items()}
         self.multisine.adapt(staying, self._allowed(staying, guard))
         self.grip, self._tried = replace(grip, feedback=arrived), [self._tried[-1], grip]
-        self._unwind(staying)
+        excess = self._unwind(staying)
         self._ranges = {y: (float(trace[y].min()), float(trace[y].max())) for y in steps}
         self._pace(speed, self._crowding(trace, guard))
         for name, step in steps.items():
             self._learn(name, trace, staying, step)
         self.setbacks = max(self.setbacks - 0.25, 0.0)
+        for name, step in steps.items():
+            self._check_reach(name, step, excess)
 
     def hand_over_at(self, levels: Mapping[str, float]) -> Stage:
         """Set the provisional gains to take the rig over at `levels`, where something else is leading it."""
@@ -290,9 +296,10 @@ class Tour:
             if len(away) > 8 and away[len(away) // 2 :].min() > strayed:
                 trace = self._start_over(culprit)
         if trace.cut_by and not grip.falls:
-            raise NoCertificate(
-                f"provisional gains did not hold {culprit}, so the safe input was applied. Rough gains under "
-                "[experiment] feedback would let tuning start from a loop that works."
+            raise SafetyTrip(
+                f"provisional gains did not hold {culprit}, so the safe input was applied. Check whether a "
+                "sensor or the actuator is dead or reversed. If not, rough gains under [experiment] feedback "
+                "would let tuning start from a loop that works."
             )
         if culprit not in self.levels:
             self.levels = {name: bench.now[name] for name in self.levels}
@@ -333,14 +340,26 @@ class Tour:
             allowed[name] = float(np.clip(room, 0.1 * (high - low), 0.4 * (high - low)))
         return allowed
 
-    def _unwind(self, staying: Mapping[str, Array]) -> None:
-        """Forget what was asked of an input beyond its limit."""
+    def _unwind(self, staying: Mapping[str, Array]) -> dict[str, float]:
+        """Forget what was asked of each input beyond its limit, and return it."""
         feedback, inputs = self.grip.feedback, self.bench.scope.rig.plant.inputs
         means = {name: float(values.mean()) for name, values in staying.items()}
         asked = np.array([self.grip.input_at(self.bench.scope, means, name) for name in inputs])
-        self.grip = replace(
-            self.grip, feedback=shifted(feedback, np.clip(asked, *self.bench.scope.input_limits.T) - asked)
-        )
+        excess = asked - np.clip(asked, *self.bench.scope.input_limits.T)
+        self.grip = replace(self.grip, feedback=shifted(feedback, -excess))
+        return dict(zip(inputs, excess.tolist(), strict=True))
+
+    def _check_reach(self, output: str, step: float, excess: Mapping[str, float]) -> None:
+        """Legs at an input's limit would go on for hours where a reference is out of its reach."""
+        bench, pairing, way = self.bench, self.grip.pairings[output], float(np.sign(step))
+        pushes = pairing.input and excess[pairing.input] * way * pairing.responses[0].gain > 0
+        self._at_limit[output] = self._at_limit[output] + 1 if pushes else 0
+        wanted, level = bench.scope.references[output][int(way > 0)], self.levels[output]
+        has_held = any(way * (seen - wanted) >= 0 for seen, _ in self._held[output])
+        if self._at_limit[output] > 1 and not (has_held or pairing.coasts):
+            goal = level + way * min(way * (wanted - level), NEW_GROUND * bench.spans[output])
+            require_reach(bench, self.grip, output, goal, wanted, self.leg_s / 2)
+            self.levels[output], self._at_limit[output] = bench.now[output], 0
 
     def _learn(self, output: str, trace: Trace, staying: Mapping[str, Array], step: float) -> None:
         """Fit the loop to the rig as it is here, since its gain and speed may change with the level."""

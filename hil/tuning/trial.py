@@ -1,92 +1,144 @@
-"""Trying certified gains on the rig, small steps first, and comparing it with what the model predicts."""
+"""Trying gains on the rig: a small step, then every reference, each held until the rig is seen to rest."""
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from controllers.certificate.controller import Controller
 from controllers.printing import number
-from hil.errors import SafetyTrip
+from hil.errors import Oscillation
 from hil.loop.performance import TrackingMeasures, measure_tracking
 from hil.loop.stages import Stage
 from hil.tuning.bench import Trace, joined
+from hil.tuning.rest import HOLDS, Rest, without_spikes
 from hil.tuning.touring import Tour
 
 SMALL_STEP = 0.15  # of an output's span
+ALIKE = 0.02  # of its span: references this close count as one
 MOST_DEVIATION = 0.35  # from the predicted motion, as a share of the step
 MOST_OVERSHOOT = 0.2
-RESTING = 0.05  # of the span: how near its reference an output must stay at the end of a hold
-MOST_PASSES = 3
+MOST_PASSES, LONGEST_MOVE = 3, 10  # holds
 LEAST_PROGRESS = 0.03  # of a move, in one hold
+MOST_DOUBLINGS = 3  # of a hold in which the rig has not come to rest
+
+Levels = dict[str, float]
 
 
 @dataclass(frozen=True)
 class TrialOutcome:
-    """How the rig did under certified gains.
+    """How the rig did under the gains.
 
     Attributes:
         log: The trial's log.
         tracking: For each output, the measures of the large steps. Empty if it did not get that far.
         deviation: The largest difference between the rig and the predicted motion, as a share of the step.
         failure: Why the gains are not to be used, or None.
-        doubt: How the rig differed from the prediction though it came to rest, or None.
-        let_go: Whether the trial ended on the safe input, so that nothing holds the rig.
+        doubt: How the rig differed from the prediction though it held every reference, or None.
+        hunting: For each output that went on swinging about a reference, its widest swing from peak to peak.
+        cut_short: Whether it was ended near a limit.
+        let_go: Whether it ended on the safe input, so that nothing holds the rig.
     """
 
     log: Path
-    tracking: dict[str, TrackingMeasures]
-    deviation: float
+    tracking: dict[str, TrackingMeasures] = field(default_factory=dict)
+    deviation: float = math.inf
     failure: str | None = None
     doubt: str | None = None
+    hunting: dict[str, float] = field(default_factory=dict)
+    cut_short: bool = False
     let_go: bool = False
 
 
-def try_on_rig(
-    tour: Tour, controller: Controller, log: Path, hold_s: float, large_steps: int
-) -> TrialOutcome:
-    """Afterwards the provisional gains hold the rig again, unless it was let go."""
-    bench = tour.bench
-    references, start = bench.scope.references, dict(tour.levels)
-    first, ends = {}, {}
-    for name, level in start.items():
+def levels_to_try(tour: Tour) -> list[Levels]:
+    """A small step, then every reference: the largest steps first, and the default reference last."""
+    scope, spans = tour.bench.scope, tour.bench.spans
+    small, far = {}, {}
+    for name, level in tour.levels.items():
         extent = tour.extent(name)
-        inward = math.copysign(SMALL_STEP * bench.spans[name], np.mean(extent) - level)
-        first[name] = float(np.clip(level + inward, *extent))
-        low, high = references[name] if np.ptp(references[name]) > 0.5 * np.ptp(extent) else extent
-        # The far end of the references comes first.
-        ends[name] = (low, high) if first[name] - low > high - first[name] else (high, low)
-    with bench.logging_to(log):
+        inward = math.copysign(SMALL_STEP * spans[name], np.mean(extent) - level)
+        small[name] = float(np.clip(level + inward, *extent))
+        if np.ptp(scope.references[name]) < 0.5 * np.ptp(extent):  # its references make no large step
+            far[name] = max(extent, key=lambda end: abs(end - small[name]))
+
+    def apart(one: Levels, other: Levels) -> float:
+        return max(abs(one[name] - other[name]) / span for name, span in spans.items())
+
+    default, *others = scope.setpoints
+    levels = [small, default | far] if far else [small]
+    while others := [each for each in others if min(apart(each, y) for y in (default, *levels[1:])) > ALIKE]:
+        levels.append(max(others, key=lambda each: apart(each, levels[-1])))
+    return [*levels, default]
+
+
+def try_on_rig(
+    tour: Tour, controller: Controller, log: Path, levels: list[Levels], hold_s: float
+) -> TrialOutcome:
+    """Afterwards the provisional gains hold the rig, unless it was let go. A fault raises SafetyTrip."""
+    trial = _Trial(tour, controller, hold_s)
+    with tour.bench.logging_to(log):
         try:
-            outcome = _judge(tour, _step_through(tour, controller, [first], hold_s), log, small=True)
-            if outcome.failure:
-                return outcome
-            large = [{name: ends[name][index] for name in start} for index in range(large_steps)]
-            return _judge(tour, _step_through(tour, controller, large, hold_s), log, small=False)
-        except SafetyTrip as trip:
-            if bench.stopped:
-                raise
-            return TrialOutcome(log, {}, math.inf, str(trip).removeprefix("safety trip: "), let_go=True)
+            failure = next(filter(None, map(trial.visit, levels)), None)
+        except Oscillation as trip:
+            return TrialOutcome(log, failure=str(trip).removeprefix("safety trip: "), let_go=True)
+        hold = trial.fallback
+        cut_by = tour.bench.play(replace(hold, duration_s=2 * tour.bench.scope.period_s, then=hold)).cut_by
+    if failure:
+        cut_short = trial.visits[-1].cut_by is not None
+        let_go = (cut_short or cut_by is not None) and not tour.grip.falls
+        return TrialOutcome(log, failure=failure, cut_short=cut_short, let_go=let_go)
+    large_steps = Trace(joined([each.columns for each in trial.visits[1:]]), None, {})
+    return replace(_compared_with_the_plan(tour, large_steps, log), hunting=trial.hunting)
 
 
-def _step_through(tour: Tour, controller: Controller, levels: list[dict[str, float]], hold_s: float) -> Trace:
-    """Hold each of `levels` in turn, and for longer if the actuator's limits make the move outlast that."""
-    traces: list[Trace] = []
-    for level in levels:
-        # Each step is a stage of its own, so that gains which take over in mid-step aim at the same level.
-        hold, steps, length_s = tour.hand_over_at(level), {y: [(0.0, to)] for y, to in level.items()}, hold_s
-        for _ in range(MOST_PASSES):
-            traces.append(
-                tour.bench.play(Stage(controller, length_s, hold.guard, references=steps, then=hold))
-            )
-            if traces[-1].cut_by:
-                return traces[-1]
-            if not (left := _move_left(traces[-1], tour.bench.spans)):
+class _Trial:
+    """One unbroken run of the controller, in stages."""
+
+    def __init__(self, tour: Tour, controller: Controller, hold_s: float) -> None:
+        self._tour, self._controller, self._hold_s = tour, controller, hold_s
+        self._begun = False
+        self.fallback = Stage(None)
+        self.visits: list[Trace] = []
+        self.hunting: dict[str, float] = {}
+
+    def visit(self, level: Levels) -> str | None:
+        """Step to `level` and stay until the rig rests, or plainly will not. Returns why it failed, if so."""
+        # Gains that take over in mid-step must aim at the same level.
+        self.fallback, spans = self._tour.hand_over_at(level), self._tour.bench.spans
+        self.visits.append(Trace({}, None, {}))
+        length_s = self._hold_s
+        for _ in range(MOST_PASSES):  # the actuator's limits may make the move outlast the hold
+            trace = self._hold(level, length_s)
+            if trace.cut_by or not (left := _move_left(trace, spans)):
                 break
-            length_s = hold_s + left * length_s
-    return Trace(joined([trace.columns for trace in traces]), None, {})
+            length_s = min(self._hold_s + left * length_s, LONGEST_MOVE * self._hold_s)
+        for doubling in range(MOST_DOUBLINGS + 1):
+            if cut_by := self.visits[-1].cut_by:
+                return f"{cut_by} came near its limit"
+            rests = {name: Rest.of(self._tour, self._controller, self.visits[-1], name) for name in level}
+            if all(rest.is_settled(self.hunting.get(name, 0.0)) for name, rest in rests.items()):
+                return None
+            if doubling < MOST_DOUBLINGS:
+                self._hold(level, self._hold_s * 2**doubling)
+        for name, rest in rests.items():
+            if not rest.holds:
+                return f"{name} did not come to rest at {number(level[name])}: {rest.describe()}"
+            if rest.hunts:
+                self.hunting[name] = max(self.hunting.get(name, 0.0), rest.swing)
+        return None
+
+    def _hold(self, level: Levels, length_s: float) -> Trace:
+        # A fresh start in each stage would clear the integrators, and hide a limit cycle.
+        steps, guard = {name: [(0.0, to)] for name, to in level.items()}, self.fallback.guard
+        waiting = Stage(self._controller, None, guard, references=steps, then=self.fallback, goes_on=True)
+        trace = self._tour.bench.play(
+            replace(waiting, duration_s=length_s, then=waiting, goes_on=self._begun)
+        )
+        self._begun = True
+        self.visits[-1] = Trace(joined([self.visits[-1].columns, trace.columns]), trace.cut_by, {})
+        return trace
 
 
 def _move_left(trace: Trace, spans: Mapping[str, float]) -> float:
@@ -96,29 +148,22 @@ def _move_left(trace: Trace, spans: Mapping[str, float]) -> float:
         plan, reference = trace.columns.get(f"plan_{name}", trace[f"ref_{name}"]), trace[f"ref_{name}"][-1]
         left, made = abs(reference - plan[-len(plan) // 8]), float(np.ptp(plan))
         # A plan that waits for a rig that does not follow would gain nothing from more time.
-        if left > RESTING * span and made > LEAST_PROGRESS * left:
+        if left > HOLDS * span and made > LEAST_PROGRESS * left:
             shares.append(float(left / made))
     return max(shares)
 
 
-def _judge(tour: Tour, trace: Trace, log: Path, small: bool) -> TrialOutcome:
-    if trace.cut_by:
-        return TrialOutcome(
-            log, {}, math.inf, f"{trace.cut_by} came near its limit", let_go=not tour.grip.falls
-        )
-    tracking, deviation, failure, doubt = {}, 0.0, None, None
+def _compared_with_the_plan(tour: Tour, trace: Trace, log: Path) -> TrialOutcome:
+    tracking, deviation, doubt = {}, 0.0, None
     for name, span in tour.bench.spans.items():
-        output, reference = trace[name], trace[f"ref_{name}"]
+        output, reference = without_spikes(trace[name]), trace[f"ref_{name}"]
         tracking[name] = measures = measure_tracking(trace["t"] - trace["t"][0], output, reference)
         step = max(float(np.ptp(np.append(reference, output[0]))), SMALL_STEP * span)
         noise = 3 * tour.grip.noise[name]
         predicted = trace.columns.get(f"plan_{name}", output)
         deviation = max(deviation, (float(np.abs(output - predicted).max()) - noise) / step)
-        error = float(np.sqrt(np.mean((output - reference)[-len(output) // 8 :] ** 2)))
-        if error > (2 * RESTING * span if small else max(RESTING * span, 0.1 * step)) + noise:
-            failure = f"{name} did not come to rest: it stayed {number(error, 2)} from its reference"
-        elif not small and deviation > MOST_DEVIATION:
+        if deviation > MOST_DEVIATION:
             doubt = f"{name} strayed from the predicted motion by {100 * deviation:.0f}% of the step"
-        elif not small and (measures.overshoot or 0.0) > MOST_OVERSHOOT + noise / step:
+        elif (measures.overshoot or 0.0) > MOST_OVERSHOOT + noise / step:
             doubt = f"{name} overshot by {100 * (measures.overshoot or 0.0):.0f}%"
-    return TrialOutcome(log, {} if small else tracking, deviation, failure, doubt)
+    return TrialOutcome(log, tracking, deviation, doubt=doubt)

@@ -163,9 +163,9 @@ def test_a_rig_that_falls_by_itself_is_learned_from_bursts(configs, tmp_path):
         ({"design": {"track": {"T": 130.0}}}, api.InputError, "not inside its limits"),
         ({"limits": {"T": [20, 120]}}, api.SafetyTrip, "beyond the sensor's noise"),
         ({"twin": {"initial": {"T": -5}}}, api.SafetyTrip, "outside its limits"),
-        ({"twin": {"dynamics": {"T": "(20 - T)/30"}}}, api.NoCertificate, "hardly moved"),
-        ({"twin": {"dynamics": {"T": "(20 + power/5 - T)/3"}}}, api.NoCertificate, "strong enough"),
-        ({"experiment": {"feedback": {"power": {"T": 5.0}}}}, api.NoCertificate, "did not hold"),
+        ({"twin": {"dynamics": {"T": "(20 - T)/30"}}}, api.SafetyTrip, "hardly moved"),
+        ({"twin": {"dynamics": {"T": "(20 + power/5 - T)/3"}}}, api.NoCertificate, "holds about 40"),
+        ({"experiment": {"feedback": {"power": {"T": 5.0}}}}, api.SafetyTrip, "did not hold"),
     ],
 )
 def test_a_rig_that_cannot_be_tuned_is_told_why(change, error, cause, tmp_path):
@@ -200,11 +200,12 @@ def test_a_falling_rig_stays_held_when_its_trial_is_cut_short(tmp_path):
     assert columns_of(tmp_path / "changed" / "probes" / "recovery-1.arrow")["mode"].all()
 
 
-def test_gains_that_fail_on_the_rig_are_not_handed_over(tmp_path):
+def test_a_fault_in_the_trial_ends_tuning_with_no_gains(tmp_path):
     """The heater's element burns out between the experiments and the trial."""
     api.tune(OVEN, tmp_path / "sound", fast=True)
     fails_s = columns_of(tmp_path / "sound" / "trials" / "trial-1.arrow")["t"][0]
     burnt = OVEN.updated(twin={"dynamics": {"T": f"(20 + power*(1 - sign(t - {fails_s}))/2 - T)/30"}})
-    with pytest.raises(api.NoCertificate, match="failed on the rig"):
+    with pytest.raises(api.SafetyTrip, match="actuator is dead"):
         api.tune(burnt, tmp_path / "burnt", fast=True)
     assert not (tmp_path / "burnt" / "controller.json").exists()
+    assert [log.name for log in tmp_path.glob("burnt/trials/*")] == ["trial-1.arrow"]

@@ -1,0 +1,81 @@
+"""Whether an output has come to rest at its reference, hunts about it, or does not hold it at all."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import median_filter, uniform_filter1d
+
+from controllers.certificate.controller import Controller
+from controllers.printing import number
+from hil.tuning.bench import Trace
+from hil.tuning.scope import Array
+from hil.tuning.touring import Tour
+
+# Errors, in shares of an output's span and beyond what its sensor blurs.
+RESTS = 0.002
+CLOSING_IN = 0.02  # an error that keeps its sign and plainly shrinks needs no more watching
+HOLDS = 0.05
+SHRUNK = 0.6  # from one third of the hold to the next
+SLAMS = 0.5  # of an input's range, from peak to peak
+SPIKE_TICKS = 2
+
+
+def without_spikes(signal: Array) -> Array:
+    return np.asarray(median_filter(signal, 2 * SPIKE_TICKS + 1, mode="mirror"))
+
+
+@dataclass(frozen=True)
+class Rest:
+    """The last third of a hold, or the last half for the swing."""
+
+    span: float
+    blur: float
+    """The error that the sensor's noise and steps alone would explain."""
+    error: float
+    swing: float
+    closing_in: bool
+    turns_back: bool
+    slamming: str | None
+    """An input that swings over most of its range meanwhile."""
+
+    @classmethod
+    def of(cls, tour: Tour, controller: Controller, hold: Trace, name: str) -> "Rest":
+        def smooth(signal: Array) -> Array:
+            return np.asarray(uniform_filter1d(without_spikes(signal), 2 * SPIKE_TICKS + 1, mode="mirror"))
+
+        scope, plant = tour.bench.scope, controller.plant
+        errors = smooth(hold[name] - hold[f"ref_{name}"])
+        _, middle, last = np.array_split(errors, 3)
+        late, error = errors[len(errors) // 2 :], float(np.abs(last).max())
+        noise = max(tour.grip.noise[name], plant.sensor_noise.get(name, 0.0))
+        blur = 2 * noise + plant.resolution.get(name, 0.0)
+        rise, fall = late - np.minimum.accumulate(late), np.maximum.accumulate(late) - late
+        turns_back = bool(min(rise.max(), fall.max()) > 2 * blur)
+        closing_in = not turns_back and error < SHRUNK * np.abs(middle).max()
+        slamming = (
+            u
+            for u, limits in zip(scope.rig.plant.inputs, scope.input_limits, strict=True)
+            if np.ptp(smooth(hold[f"{u}_cmd"])[-len(last) :]) > SLAMS * np.ptp(limits)
+        )
+        swing = float(np.ptp(late))
+        return cls(tour.bench.spans[name], blur, error, swing, closing_in, turns_back, next(slamming, None))
+
+    def is_settled(self, known_swing: float) -> bool:
+        """Whether a longer hold would show nothing new. The rig is known to hunt by `known_swing`."""
+        allowed = self.blur + (CLOSING_IN if self.closing_in else RESTS) * self.span
+        return self.holds and self.error <= max(allowed, 0.6 * known_swing)
+
+    @property
+    def hunts(self) -> bool:
+        return self.swing > 2 * (self.blur + RESTS * self.span) and not self.closing_in
+
+    @property
+    def holds(self) -> bool:
+        return self.error <= self.blur + HOLDS * self.span and not self.slamming
+
+    def describe(self) -> str:
+        if self.slamming:
+            return f"{self.slamming} kept swinging over most of its range"
+        if self.turns_back:
+            return f"it kept swinging by {number(self.swing, 2)} from peak to peak"
+        return f"it stayed {number(self.error, 2)} from it"

@@ -1,0 +1,86 @@
+"""Tuning stops a broken rig, and hands over no loop that does not hold.
+
+`python -m benchmarks.broken_tuning` is the whole campaign of faults, of which this is a slice.
+"""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import hil as api
+from benchmarks import broken_tuning, tuning
+from benchmarks.faults import Mishap, befalling
+from tests.bench import columns_of
+
+pytestmark = pytest.mark.slow
+
+CASES = Path(__file__).parents[2] / "cases"
+
+
+@pytest.mark.parametrize(
+    ("name", "mishap", "within_s", "cause"),
+    [
+        ("heater", Mishap("unplugged sensor", 900), 2, "sensor of T is unplugged"),
+        ("heater", Mishap("stuck sensor", 900), 60, "sensor of T is stuck"),
+        ("heater", Mishap("sensor falls off", 900, time_s=20), 90, "sensor of T .* fallen off"),
+        ("heater", Mishap("dead actuator", 900), 180, "actuator is dead"),
+        ("heater", Mishap("reversed actuator", 600), 120, "reversed"),
+        ("heater", Mishap("unplugged sensor"), 300, "sensor of T is stuck or unplugged"),
+        ("motor", Mishap("stuck sensor", 15), 3, "sensor of theta is stuck"),
+        ("motor", Mishap("dead actuator", 15), 3, "actuator is dead"),
+    ],
+)
+def test_a_fault_ends_tuning_soon_and_is_named(name, mishap, within_s, cause):
+    run = broken_tuning.strike(api.load_rig(CASES / "broken_in_tuning" / f"{name}.toml"), 0, "", mishap)
+    assert (run.status, run.safe) == (4, True) and re.search(cause, run.message), run
+    assert run.driven_s < within_s and run.full_s <= 60
+    assert name == "motor" or run.excursion < 0.05
+
+
+def test_a_log_that_ended_in_a_fault_is_not_fitted(tmp_path):
+    rig = api.load_rig(CASES / "broken_in_tuning" / "heater.toml")
+    with befalling(rig, rig.design.track, Mishap("stuck sensor", 1400)), pytest.raises(api.SafetyTrip):
+        api.tune(rig, tmp_path, fast=True)
+    assert (
+        not list(tmp_path.glob("*.arrow"))
+        and columns_of(tmp_path / "probes" / "faulty-1.arrow")["t"][-1] > 1400
+    )
+
+
+@pytest.mark.parametrize(("reference", "held"), [(100, 91), (15, 22)])
+def test_a_reference_out_of_reach_ends_tuning_with_what_the_rig_holds(reference, held, tmp_path):
+    rig = api.load_rig(CASES / "weak_bed" / "rig.toml").updated(design={"track": {"temp": reference}})
+    with pytest.raises(api.NoCertificate, match="out of reach") as refusal:
+        api.tune(rig, tmp_path, fast=True)
+    assert float(re.search(r"holds about ([\d.]+\d)", str(refusal.value))[1]) == pytest.approx(held, abs=1)
+    power = np.concatenate([columns_of(log)["power"] for log in tmp_path.rglob("*.arrow")])
+    assert np.count_nonzero(power > 0.95) / rig.plant.rate_hz < 5 * 320  # its time constant
+
+
+def test_a_limit_cycle_is_stated_with_its_size_wherever_the_gains_go(tmp_path):
+    rig = api.load_rig(CASES / "limit_cycles" / "wide_backlash.toml")
+    result = api.tune(rig, tmp_path, fast=True)
+    assert {*columns_of(tmp_path / "trials" / "trial-1.arrow")["ref_y"]} >= {1.0, -1.0, 0.0}
+    stated = float(
+        re.search(r"hunts about its reference by\s+([\d.]+)", " ".join(result.summary().split()))[1]
+    )
+    y = tuning.run_log(rig, result.controller, tmp_path / "runs", 120, {"y": 1.0})["y"]
+    assert stated == pytest.approx(np.ptp(y[len(y) // 2 :]), rel=0.4)
+    assert result.summary().startswith("Verdict: uncertified") and "Proved" not in result.summary()
+    again = api.synth(tmp_path / "rig.toml", result.logs).controller
+    assert again.verdict == "uncertified" and not api.validate(rig, again, trials=4).passed
+
+
+def test_status_0_on_a_titration_means_that_every_reference_is_held(tmp_path):
+    rig = api.load_rig(CASES / "titration" / "rig.toml")
+    try:
+        controller = api.tune(rig, tmp_path, fast=True).controller
+    except api.NoCertificate:
+        assert not (tmp_path / "controller.json").exists()
+        return
+    assert controller.verdict == "uncertified"
+    for reference in (7.0, 9.0, 5.0):
+        pH = tuning.run_log(rig, controller, tmp_path / "runs", 20_000, {"pH": reference})["pH"]
+        assert pH[-5000:] == pytest.approx(reference, abs=0.3)
