@@ -27,6 +27,15 @@ from controllers.law.statements import (
 
 __all__ = ["CTick", "cell_text", "declaration"]
 
+# Without this, avr-gcc works out every address before the loop, which takes 200 bytes of stack and much time.
+_ANOTHER_PASS = (
+    "/* Another pass is rare. This keeps the compiler from slowing the first to prepare for it. */",
+    "hil_law_state *volatile same_state = state;",
+    "const hil_law_gains *volatile same_gains = gains;",
+    "state = same_state;",
+    "gains = same_gains;",
+)
+
 
 def declaration(variable: Variable) -> str:
     """`variable` as a member of a struct."""
@@ -87,7 +96,8 @@ class CTick:
                 yield f"for (int {name} = 0; {name} < {count}; {name}++) {{"
                 yield from [*self._indented(body), "}"]
             case Repeat(body, condition):
-                yield from ["do {", *self._indented(body), f"}} while ({self._bare(condition)});"]
+                yield from ["for (;;) {", *self._indented(body), f"    if (!{self._text(condition)}) break;"]
+                yield from [*(f"    {line}" for line in _ANOTHER_PASS), "}"]
             case Return(status):
                 yield f"return {status};"
             case Note(remark):
