@@ -17,6 +17,7 @@ from controllers.law.blocks.terms import terms
 from controllers.law.blocks.velocity_filter import speed_wait, velocity_filter
 from controllers.law.fitted import FittedPlant
 from controllers.law.spec import Law
+from controllers.law.split_range import on_diagonals
 from controllers.law.statements import If, Note, Repeat, Return, Set, Statement, Value, Variable
 
 __all__ = ["OPTIONAL_BLOCKS", "Assembly", "left_out", "optional_blocks"]
@@ -25,14 +26,20 @@ OPTIONAL_BLOCKS = {
     "start": "the gentle start",
     "feedforward": "feed-forward",
     "catch_up": "the plan's catching up after missed ticks",
+    "take_over": "the allowance for a rig that is not at rest at the start",
+    "split": "the split range",
     "monitor": "the monitor",
 }
-_PART_OF = {"catch_up": "feedforward"}
+_PART_OF = {"catch_up": "feedforward", "take_over": "start"}
 
 
 def optional_blocks(law: Law) -> frozenset[str]:
     """Which of the blocks that a law can run without this one has the numbers for."""
-    has = {"start": law.track and law.plant, "feedforward": law.track and law.feedforward}
+    has = {
+        "start": law.track and law.plant,
+        "feedforward": law.track and law.feedforward,
+        "split": law.feedforward and law.feedforward.split,
+    }
     names = {name for name in has if has[name]} | ({"monitor"} if law.monitor else set())
     return frozenset(names | {part for part, whole in _PART_OF.items() if whole in names})
 
@@ -65,9 +72,13 @@ class Assembly:
         if not law.track:
             self.optional -= {"start", "feedforward"}
         self.optional -= {part for part, whole in _PART_OF.items() if whole not in self.optional}
-        self.wiring = wiring = Wiring(law, limits, estimated, safe_input)
+        if law.dynamic or not 0 < len(law.track) < len(law.inputs):
+            self.optional -= {"split"}
+        split = "split" in self.optional
+        law = on_diagonals(law, limits) if split else law
+        self.wiring = wiring = Wiring(law, limits, estimated, safe_input, split)
 
-        sending, going_on = inputs(wiring)
+        sending, going_on = inputs(wiring, split)
         # These three run even while nothing is driven, so that the log has velocities and tracked outputs.
         self._watching = [velocity_filter(wiring), sending, terms(wiring)]
         self._driving = [speed_wait(wiring), lag_filters(wiring), feedback(wiring)]
@@ -75,7 +86,7 @@ class Assembly:
         if "feedforward" in self.optional:
             self._driving.append(feedforward(wiring, fitted, self.optional))
         if "start" in self.optional:
-            starting, at_start = gentle_start(wiring, fitted)
+            starting, at_start = gentle_start(wiring, fitted, "take_over" in self.optional)
             self._driving.append(starting)
         self._driving.append(integrators(wiring, going_on, at_start))
         if "monitor" in self.optional:

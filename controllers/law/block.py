@@ -100,6 +100,7 @@ class Wiring(Block):
         limits: Mapping[str, tuple[float, float]],
         estimated: Collection[str],
         safe_input: Sequence[float],
+        split: bool = False,
     ) -> None:
         super().__init__("wiring")
         self.law, self.limits = law, limits
@@ -120,8 +121,9 @@ class Wiring(Block):
         self.z = self.declare("z", "state", np.zeros(len(law.terms)), remark, labels)
         self.signals = self.state("signals", law.signals, "the states, then the measured outputs")
         self.u = self.declare("u", "state", safe_input, "the inputs as last sent")
-        self.effect = self.declare("effect", "state", np.zeros(len(inputs))) if law.shaping else self.u
-        """What the plant feels of `u`, after its dead zone and curved gain."""
+        apart = law.shaping or split
+        self.effect = self.declare("effect", "state", np.zeros(len(inputs))) if apart else self.u
+        """What the plant feels of `u`, after its shaping. A split pair is counted on its diagonal."""
 
         bounds = np.array([self.bounds(name) for name in inputs])
         self.low = self.declare("low", "constant", bounds[:, 0])
@@ -137,6 +139,8 @@ class Wiring(Block):
         self.tracked = self.declare("tracked", "memo", np.zeros(tracked), "the tracked outputs")
         self.goal = list(self.reference)
         """Where the integrators hold the tracked outputs. A plan puts its own outputs here."""
+        self.resting: list[Value] = []
+        """Empty, or for each integrator a condition on which it stands still."""
         self.command = self.scratch("command", len(inputs))
         """K Z + offset and the feed-forward: the effect that is wanted or, if dynamic, its rate."""
         self.excess = self.scratch("excess", len(inputs))

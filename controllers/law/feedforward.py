@@ -6,7 +6,17 @@ from pydantic import Field
 
 from controllers.schema import NonNegative, Positive, Section
 
-__all__ = ["Feedforward"]
+__all__ = ["Feedforward", "Opposed"]
+
+
+class Opposed(Section):
+    """Two inputs that each push one way, against each other."""
+
+    inputs: tuple[str, str]
+    ratio: Positive
+    """How much of the second's effect undoes a unit of the first's."""
+    unused: str | None = None
+    """The one that stays off, if the loop is proved only with the other."""
 
 
 class Feedforward(Section):
@@ -25,3 +35,5 @@ class Feedforward(Section):
     """The share of each input's range that a move may use."""
     terms_within: Literal["region", "data", "nowhere"] = "region"
     """Where the plan follows the nonlinear terms. Beyond that it goes on along straight lines."""
+    split: tuple[Opposed, ...] | None = None
+    """The pairs of which only one input is on at a time."""

@@ -17,7 +17,8 @@ Array = NDArray[np.float64]
 
 _SLOPE_SAMPLES = 64
 _MISFITS = (0.05, 0.35)  # the shares of a row left unexplained at which mistrust begins, and is whole
-# A mode counts as unstable if it grows at more than this share of the speed of the plant's fastest.
+# A mode counts as unstable if it grows at more than this share of the speed of the plant's fastest, and
+# of the slowest that the data show. A lone integrator that is fitted a hair above zero does not.
 _UNSTABLE_SHARE = 0.02
 
 
@@ -131,7 +132,18 @@ class FittedPlant:
         """Whether the rig falls by itself, as far as its data show."""
         moving = np.delete(np.arange(len(self.names)), self.inputs)
         modes = np.linalg.eigvals(self.A[np.ix_(moving, moving)])
-        return bool(modes.real.max() > _UNSTABLE_SHARE * np.abs(modes).max())
+        slowest_rad_s = 2 * np.pi * (self.plant.excited_band_hz or (0.0,))[0]
+        return bool(modes.real.max() > _UNSTABLE_SHARE * max(np.abs(modes).max(), slowest_rad_s))
+
+    @property
+    def growth_without_integrators_per_s(self) -> float:
+        """The rate of the fastest growing mode of the loop, while its integrators stand still."""
+        gain = self.law.K @ self.Z
+        if self.law.dynamic:
+            return float(np.linalg.eigvals(self.A + self.B @ gain).real.max())
+        moving = np.delete(np.arange(len(self.names)), self.inputs)
+        closed = self.A + self.A[:, self.inputs] @ gain
+        return float(np.linalg.eigvals(closed[np.ix_(moving, moving)]).real.max())
 
     @property
     def mistrust(self) -> float:
@@ -141,6 +153,11 @@ class FittedPlant:
     def output_middle(self) -> Array:
         """The tracked outputs in the middle of the data."""
         return self._outputs[:, : self._columns[2]] @ self._at_middle()
+
+    def holding_at(self, outputs: Array) -> Array:
+        """The inputs' effects at rest, with the nonlinear terms' residuals as in the middle of the data."""
+        rest, residuals = self.rest, self._at_middle()[len(self.names) : -1]
+        return (rest.by_output @ outputs + rest.by_residual @ residuals + rest.constant)[self.inputs]
 
     def holding_doubt(self) -> tuple[Array, Array]:
         """How wrong the inputs that hold the rig at rest may be, for any plant in the set.

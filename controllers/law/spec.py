@@ -57,6 +57,8 @@ class Law:
     friction: tuple[Friction, ...] = ()
     max_speed: Mapping[str, float] = field(default_factory=dict)
     max_acceleration: Mapping[str, float] = field(default_factory=dict)
+    input_ways: NDArray[np.float64] | None = None
+    """A column for each way in which the plan may move the inputs. None: each by itself."""
 
     monitor: MonitorSpec | None = None
     """It depends on the rig's limits, so it is added when the law is admitted to a rig."""

@@ -6,7 +6,7 @@ The plan has no noise, no delay and no model error, so it can be steered much ha
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import expm, solve_continuous_are
+from scipy.linalg import expm, orth, solve_continuous_are
 
 from controllers.law.feedforward import Feedforward
 from controllers.law.fitted import Array, FittedPlant
@@ -36,6 +36,9 @@ class Steering:
 
         # From here on, time is in units of 1 / bandwidth, and each signal in units of its range in the data.
         A, B = fitted.A * reach / reach[:, None] / rad_s, fitted.B
+        if fitted.law.input_ways is not None:  # in any other way, the inputs only fade back to their rest
+            B = orth(B @ fitted.law.input_ways / reach[:, None])
+            A = A - (fitted.B @ fitted.B.T - B @ B.T)
         C = fitted.C * reach / fitted.output_reach[:, None]
         # An input's rate costs as much as the output that it gives at the bandwidth. That sets the speed.
         gain = C @ np.linalg.solve((1j + 0.3) * np.eye(size) - A, B)
@@ -51,7 +54,7 @@ class Steering:
         )
         cost = costed.T @ costed
         Q = cost[:size, :size] + _INPUT_COST * B @ R @ B.T + _LEAST_COST * np.eye(size)
-        Q += feedforward.calming * (np.eye(size) - B @ B.T)
+        Q += feedforward.calming * (np.eye(size) - fitted.B @ fitted.B.T)
         R, cross = R + cost[size:, size:], cost[:size, size:]
         P = solve_continuous_are(A, B, (Q + Q.T) / 2, (R + R.T) / 2, s=cross)
         self._scaled = rad_s * (A - B @ np.linalg.solve(R, B.T @ P + cross.T))

@@ -1,4 +1,4 @@
-"""Choosing how fast a law's plan moves. It needs no solver, and has no bearing on the certificate."""
+"""Choosing how fast a law's plan moves, which has no bearing on the certificate."""
 
 import contextlib
 import dataclasses
@@ -14,8 +14,10 @@ from controllers.law.block import UNBOUNDED
 from controllers.law.feedforward import Feedforward
 from controllers.law.fitted import Array, FittedPlant
 from controllers.law.moves import BRAKING, INPUT_SHARE, Limits, Pace, limited_signals, move_bounds
+from controllers.law.split_range import on_diagonals
 from controllers.law.steering import Steering
 from controllers.model.design import Design
+from controllers.synthesis.split_range import with_split
 
 __all__ = ["with_feedforward"]
 
@@ -44,15 +46,22 @@ class _Candidate:
 
 
 def with_feedforward(controller: Controller, design: Design) -> Controller:
-    """`controller` with the plan that makes its moves soonest, within the band that the data cover."""
+    """`controller` with the plan that makes its moves soonest, within the band that the data cover.
+
+    The range of opposed inputs is split first, since a move may then use the whole of each.
+    """
     if not controller.track:
         return controller
-    fitted = FittedPlant(controller.law_spec())
+    split_up, split = with_split(controller, design)
+    splitting = Feedforward(bandwidth_rad_s=1.0, split=split or None)
+    law = dataclasses.replace(controller.law_spec(), feedforward=splitting)
+    fitted = FittedPlant(on_diagonals(law, controller.system.limits))
     wheres = ("region", "data", "nowhere") if fitted.law.nonlinear_terms else ("region",)
     # Not every mode can be damped well, and the plan then makes do with less.
     for least_damping, where in itertools.product(LEAST_DAMPINGS, wheres):
         if found := list(_candidates(fitted, controller.system.limits, design, where, least_damping)):
-            return dataclasses.replace(controller, feedforward=_best(found, design).feedforward)
+            best = _best(found, design).feedforward.model_copy(update={"split": splitting.split})
+            return dataclasses.replace(split_up, feedforward=best)
     note = "No plan was found for the fitted plant, so references enter through the integrators alone."
     return dataclasses.replace(controller, notes=(*controller.notes, note))
 

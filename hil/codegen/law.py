@@ -7,10 +7,12 @@ import numpy as np
 
 from controllers.certificate.check import with_gains
 from controllers.certificate.controller import Controller
+from controllers.certificate.least_margins import least_margins
 from controllers.law.assembly import OPTIONAL_BLOCKS
 from controllers.law.c_export.program import CProgram
 from controllers.law.c_export.text import Precision
 from controllers.law.spec import Law
+from controllers.law.split_range import off_and_full
 from controllers.model.design import law_variables
 from hil.errors import NoCertificate
 from hil.loop.program import on_rig
@@ -47,6 +49,8 @@ def program_for(rig: Rig, law: Law, channels: Collection[str], precision: Precis
     if law.plant is None:  # a law that is only designed has room for all that its controllers may bring
         wanted = {"feedforward": rig.run.feedforward, "monitor": rig.run.monitor}
         wanted["start"] = any(wanted.values())  # a bare law is kept small, and the host starts it gently
+        one_way = [name for name in law.inputs if off_and_full(rig.limits, name)]
+        wanted["split"] = rig.run.feedforward and len(one_way) > 1
         optional = frozenset(name for name in OPTIONAL_BLOCKS if wanted.get(name, True))
     return CProgram(law, rig.limits, tuple(channels), rig.safe_input, rig.plant.angles, precision, optional)
 
@@ -55,9 +59,13 @@ def as_rounded(controller: Controller, precision: Precision = "float") -> Contro
     """`controller` with the gains that C will hold, certified again. Raises NoCertificate."""
     law = CProgram(controller.law_spec(), precision=precision).rounded_law
     try:
-        return with_gains(controller, law.K, law.offset)
+        rounded = with_gains(controller, law.K, law.offset)
     except NoCertificate as error:
         raise NoCertificate(
             f"with its gains rounded to {precision}, the controller fails: {error} Large terms of K Z may be "
             "cancelling one another; ask for a smaller beta, or keep the law in double."
         ) from None
+    if controller.feedforward and controller.feedforward.split and controller.margins and rounded.margins:
+        # The stored proof is of the law before the split, whose margins may be wider.
+        return dataclasses.replace(rounded, margins=least_margins(rounded.margins, [controller.margins]))
+    return rounded

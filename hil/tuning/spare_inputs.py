@@ -1,6 +1,7 @@
 """Two inputs that can each push only one way, as two propellers on a beam, or a fill and a drain pump.
 
-One of them holds the output. The other is brought off its limit to lean on it, so that both have room.
+One of them holds the output. The other is brought off its limit to lean on it, so that both have room to be
+excited. The controller that is made from those logs may then split their range.
 """
 
 from collections.abc import Callable
@@ -29,7 +30,8 @@ def with_opposing_inputs(bench: TuningBench, grip: Grip, tell: Callable[[str], N
                 grip = leaning
                 spare.remove(name)
                 level = number(grip.input_at(bench.scope, bench.now, name), 2)
-                tell(f"{name} works against {grip.pairings[output].input}, so it is kept near {level}.")
+                against = grip.pairings[output].input
+                tell(f"{name} works against {against}, so it is kept near {level} during the experiments.")
                 break
     return grip
 

@@ -18,14 +18,13 @@ CASE = Path(__file__).parents[1] / "cases" / "missed_ticks" / "rig.toml"
 AT_REST = {"servo": [0.0, 0.0], "boost": [1.0, 17.0]}
 
 
-def plan_after(name, gaps, reference=None):
-    """The plan's states after ticks that are `gaps` periods apart, with no limit to read the rig for."""
+def plan_after(name, gaps):
+    """The plan's states after ticks that are `gaps` periods apart, with nothing that reads the rig."""
     controller = getattr(laws, name)()
     law = replace(controller.law_spec(), region={}, max_speed=dict.fromkeys(controller.track, 20.0))
-    compiled, period_s = CompiledLaw(law, {}, controller.plant.unmeasured), 1 / controller.system.rate_hz
+    compiled = CompiledLaw(law, {}, controller.plant.unmeasured, optional=("feedforward", "catch_up"))
+    period_s = 1 / controller.system.rate_hz
     compiled.step(AT_REST[name], period_s)
-    if reference is not None:
-        compiled.references[:] = reference
     for gap in gaps:
         compiled.step(AT_REST[name], gap * period_s)
     return np.concatenate([compiled[f"plan_{state}"] for state in ("setpoint", "deviation", "output")])

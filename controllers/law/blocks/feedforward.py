@@ -23,6 +23,9 @@ def feedforward(wiring: Wiring, fitted: FittedPlant | None, optional: Collection
     steering = Steering(fitted, law.feedforward) if fitted and law.feedforward else None
     dead_time_s = law.plant.dead_time_over(law.link_delay_s) if law.plant else 0.0
     block.switch = block.scalar("planning", "parameter", bool(steering), "0 turns feed-forward off")
+    outputs = block.state("plan_output", list(law.track))
+    block.when_off = set_each(outputs, wiring.reference)
+    wiring.goal = list(outputs)
     plan = Plan(wiring, block, steering, optional)
     if steering:
         lag_s, spread_s = steering.moments
@@ -34,7 +37,6 @@ def feedforward(wiring: Wiring, fitted: FittedPlant | None, optional: Collection
         for part in (early, late)
     )
     delayed = block.scratch("plan_feedback", len(law.inputs))
-    outputs = block.state("plan_output", list(law.track))
     # An estimated speed trails the true one, and its integrator must not take that for an error.
     planned_outputs = (
         late[law.states.index(name)] if name in wiring.estimated else setpoint + trailing
@@ -61,8 +63,6 @@ def feedforward(wiring: Wiring, fitted: FittedPlant | None, optional: Collection
     block.control += adding
     block.update += remember
 
-    block.when_off = set_each(outputs, wiring.reference)
-    wiring.goal = list(outputs)
     block.columns = {f"plan_{name}": cell for name, cell in zip(law.track, outputs, strict=True)}
     return block
 

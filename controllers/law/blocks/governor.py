@@ -35,9 +35,9 @@ from controllers.law.steering import Steering
 
 
 class Governor:
-    """`statements` move `setpoints`, and run `on_move` if one did move. With no `steering` it is all zeros.
+    """`statements` move `setpoints` towards `targets`, and run `on_move` if one did move.
 
-    `trailing` is each planned output less its setpoint.
+    `trailing` is each planned output less its setpoint. With no `steering` it is all zeros.
     """
 
     def __init__(
@@ -45,6 +45,7 @@ class Governor:
         wiring: Wiring,
         block: Block,
         steering: Steering | None,
+        targets: Sequence[Value],
         setpoints: Variable,
         deviation: Variable,
         trailing: Sequence[Value],
@@ -75,9 +76,7 @@ class Governor:
         self.gap, self.stride, self.lead, self.shift = block.scratch("pacing", 4)
         self.rising = block.scalar("rising", "flag")
 
-        self.targets = [
-            reference + lead for reference, lead in zip(wiring.reference, wiring.lead, strict=True)
-        ]
+        self.targets = targets
         aiming: list[Statement] = []
         if catch_up:  # in the ticks that were missed, the law knew only the references from before
             known = block.state("plan_target", list(law.track), "each reference as last seen")

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from controllers.law.block import Block, ContinuousState, Wiring
+from controllers.law.blocks.split import Split
 from controllers.law.statements import (
     DT,
     NOT_FINITE,
@@ -25,14 +26,17 @@ from controllers.law.statements import (
 _LARGE = 1e30  # stands for an open limit among the parameters, which must be finite
 
 
-def inputs(wiring: Wiring) -> tuple[Block, list[Value]]:
+def inputs(wiring: Wiring, splitting: bool) -> tuple[Block, list[Value]]:
     """The block, and for each input the command that would go on from the last tick without a jump.
 
     Static: raw = command. Dynamic: raw = held + dt command, then held ← clip(raw).
     Then u = clip(raw + excitation), where a shaped input's raw is first turned into the u of that effect.
+    With `splitting`, the raw of two opposed inputs is given to one of them before that.
     """
     law, block = wiring.law, Block("inputs")
     feel, send = _shaping(wiring, block)
+    split = Split(wiring, block) if splitting else None
+    feel += split.gather() if split else []
     raw = wiring.held or list(wiring.command)
     block.start = feel + set_each(wiring.held, wiring.effect) if law.dynamic else feel
 
@@ -41,9 +45,13 @@ def inputs(wiring: Wiring) -> tuple[Block, list[Value]]:
     # The integrators' errors count too, so that a NaN never gets into them.
     errors = (output - goal for output, goal in zip(wiring.tracked, wiring.goal, strict=True))
     block.update.append(If(~is_finite(total([*raw, *errors])), [Return(NOT_FINITE)]))
+    if split:
+        sharing, raw = split.share_out(raw)
+        block.update += sharing
     for i, (u, excess) in enumerate(zip(wiring.u, wiring.excess, strict=True)):
+        sent = send[i](raw[i])
         block.update += [
-            Set(excess, send[i](raw[i]) + wiring.excitation[i]),
+            Set(excess, (split.unless_idle(i, sent) if split else sent) + wiring.excitation[i]),
             Set(u, clip(excess, wiring.low[i], wiring.high[i])),
             Set(excess, excess - u),
         ]
@@ -81,7 +89,7 @@ def _shaping(wiring: Wiring, block: Block) -> tuple[list[Statement], list[Callab
     for i, (name, u, effect) in enumerate(zip(law.inputs, wiring.u, wiring.effect, strict=True)):
         shape = law.shaping.get(name)
         if shape is None:
-            feel += [Set(effect, u)] if law.shaping else []
+            feel += [Set(effect, u)] if wiring.effect is not wiring.u else []
             send.append(lambda wanted: wanted)
             continue
         ends = (*shape.dead_zone, sum(shape.dead_zone) / 2)

@@ -20,7 +20,7 @@ from controllers.law.statements import (
 
 
 def integrators(wiring: Wiring, going_on: Sequence[Value], at_start: Sequence[Value] | None) -> Block:
-    """Each gains dt (output - goal), unless that would push a clipped input further out.
+    """Each gains dt (output - goal), unless that would push a clipped input further out, or it rests.
 
     At a swap they are set so that the command is `going_on`, and at the first tick so that it is
     `at_start`. With no `at_start` they start at zero.
@@ -49,8 +49,9 @@ def integrators(wiring: Wiring, going_on: Sequence[Value], at_start: Sequence[Va
             differs(excess, 0.0) & (excess * wiring.K[i, columns[j]] * error > 0)
             for i, excess in enumerate(wiring.excess)
         )
+        rests = winds_up | wiring.resting[j] if wiring.resting else winds_up
         block.update.append(
-            If(winds_up, [Set(steps[j], 0.0)], [Set(steps[j], DT * error), Accumulate(integral, steps[j])])
+            If(rests, [Set(steps[j], 0.0)], [Set(steps[j], DT * error), Accumulate(integral, steps[j])])
         )
         block.columns[f"int_{output}"] = integral
         block.continuous.append(ContinuousState(f"int_{output}", output, 0.0, 1.0, "held"))

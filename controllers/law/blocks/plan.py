@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from controllers.law.block import Block, Wiring
 from controllers.law.blocks.catch_up import CatchUp
 from controllers.law.blocks.governor import Governor
+from controllers.law.blocks.take_over import TakeOver
 from controllers.law.moves import LARGE
 from controllers.law.statements import (
     DT,
@@ -82,9 +83,22 @@ class Plan:
         block.start += on_move
         self.trailing = [self._trailing(j) for j in range(len(law.track))]
         """Each planned output less its setpoint."""
+        targets = [reference + lead for reference, lead in zip(wiring.reference, wiring.lead, strict=True)]
+        if take_over := TakeOver(wiring, block, steering) if "take_over" in optional else None:
+            targets = take_over.targets
         governor = Governor(
-            wiring, block, steering, self.setpoints, self.deviation, self.trailing, on_move, self.catch_up
+            wiring,
+            block,
+            steering,
+            targets,
+            self.setpoints,
+            self.deviation,
+            self.trailing,
+            on_move,
+            self.catch_up,
         )
+        if take_over:
+            take_over.follow([goal - at for goal, at in zip(governor.targets, self.setpoints, strict=True)])
         block.advance = [*self.catch_up.begin] if self.catch_up else []
         block.advance += [*governor.statements, *follow_terms, *self._move_rest(rests), *governor.afterwards]
         block.advance += self._tick()

@@ -4,16 +4,20 @@ import numpy as np
 
 from controllers.law.block import Block, Wiring
 from controllers.law.fitted import Array, FittedPlant
-from controllers.law.statements import If, Set, Statement, Value, clip, dot, maximum, minimum
+from controllers.law.moves import LARGE
+from controllers.law.statements import If, Set, Statement, Value, clip, dot, maximum, minimum, total
 
 
-def gentle_start(wiring: Wiring, fitted: FittedPlant | None) -> tuple[Block, list[Value]]:
+def gentle_start(wiring: Wiring, fitted: FittedPlant | None, warm_lags: bool) -> tuple[Block, list[Value]]:
     """The block, and the command that the integrators are to give at the first tick.
 
     Take the rest of the fitted plant at which the tracked outputs are where they are now. The command is
     the input that holds that rest, plus K times the rig's distance from it. So a rig at rest feels no
     feedback, and a falling one feels all of it. Where the data cannot tell the holding input from the input
     that the rig already has, the rig keeps the one that it has.
+
+    With `warm_lags`, the lags of the inputs start at that rest too. A rig that is where the safe input cannot
+    hold it has had another input until lately, and its hidden states are likelier to be at rest than empty.
     """
     law, block = wiring.law, Block("start")
     m, p = len(law.inputs), len(law.track)
@@ -34,16 +38,41 @@ def gentle_start(wiring: Wiring, fitted: FittedPlant | None) -> tuple[Block, lis
         distance = minimum(abs(wiring.tracked[j] - data[j, 0]), abs(wiring.reference[j] - data[j, 0]))
         statements.append(Set(beyond[j], maximum(distance - data[j, 1], 0.0)))
     for i in range(m):
+        warm = _warm(wiring, block, fitted, i, change[i], allowed) if warm_lags else []
         statements += [
             Set(change[i], wiring.effect[i] - dot(holding.row(i), [*seen, 1.0])),
             # All of a change within the doubt is made, and none of one that is twice as large.
             Set(allowed, maximum(2 * dot(doubts.row(i), [1.0, *beyond]) - abs(change[i]), 0.0)),
+            *warm,
             Set(change[i], clip(change[i], -allowed, allowed)),
         ]
     for i in range(m):
         statements.append(Set(command[i], dot(first.row(i), [*seen, 1.0]) + dot(by_change.row(i), change)))
     block.start = [If(~wiring.handing_over, statements)]
     return block, list(command)
+
+
+def _warm(
+    wiring: Wiring, block: Block, fitted: FittedPlant | None, i: int, change: Value, allowed: Value
+) -> list[Statement]:
+    """Moves the lags of one input from its present value to its holding value, and the command with them."""
+    law = wiring.law
+    lags = zip(law.lag_columns, law.lags.lags, strict=True)
+    if not (columns := [column for column, lag in lags if lag.signal == law.inputs[i]]):
+        return []
+    # A rig that falls has been held up by hand, and needs the push that cold lags give it.
+    numbers = [bool(fitted and not fitted.is_unstable), *np.clip(wiring.effect_bounds[i], -LARGE, LARGE)]
+    share, low, high = block.parameter(f"start_warmth_{i}", numbers, "1 to warm the lags; their limits")
+    effect, shift = wiring.effect[i], block.scratch(f"start_shift_{i}")[()]
+    return [
+        Set(shift, effect - change + clip(change, -allowed, allowed)),
+        Set(shift, share * (clip(shift, low, high) - effect)),
+        *(Set(wiring.z[column], wiring.z[column] + shift) for column in columns),
+        *(
+            Set(command, command + shift * total(wiring.K[k, column] for column in columns))
+            for k, command in enumerate(wiring.command)
+        ),
+    ]
 
 
 def _numbers(fitted: FittedPlant) -> list[Array]:

@@ -100,10 +100,13 @@ class _Counter:
             return 0.0 if is_flag else _MOVE_CYCLES
         parts = [self._value(each) for each in value.operands]
         if value.operation == "select":
-            return parts[0] + max(parts[1:])
+            taken = _in_mid_run(value.operands[0])
+            return parts[0] + (max(parts[1:]) if taken is None else parts[2 - taken])
         exponent = value.operands[-1]
         if value.operation == "**" and exponent.operation == "number" and exponent.operands[0].is_integer():
             return sum(parts) + abs(exponent.operands[0]) * _CYCLES["*"]
+        if value.operation == "and" and _in_mid_run(value.operands[0]) is False:  # C goes no further
+            parts[1] = 0.0
         self.used.add(value.operation)
         self.code_bytes += _OPERATION_BYTES
         return sum(parts) + _CYCLES.get(value.operation, 0)
