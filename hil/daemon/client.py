@@ -149,7 +149,7 @@ class DaemonClient:
         """A file is read here and goes as its points, since the daemon may be on another machine."""
         if isinstance(wanted, float) and math.isfinite(wanted):  # spared the slow imports
             return wanted
-        from hil.loop.reference_files import Follower, read_points
+        from hil.loop.reference_files import TrackedOutput, read_points
         from hil.loop.references import checked_form
         from hil.rig.run_section import Ramp, ReferenceFile
 
@@ -157,7 +157,7 @@ class DaemonClient:
         if isinstance(written, ReferenceFile):
             status = self.status().fields
             kinds = (output in status.get(kind, ()) for kind in ("in_radians", "turning_freely"))
-            return {"ramp": read_points(written, Follower(output, 1 / status["rate_hz"], *kinds))}
+            return {"ramp": read_points(written, TrackedOutput(output, 1 / status["rate_hz"], *kinds))}
         return written.model_dump() if isinstance(written, Ramp) else written
 
     def _exchange(self, socket: zmq.Socket, message: bytes, timeout_s: float) -> bytes:

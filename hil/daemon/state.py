@@ -15,7 +15,7 @@ from hil.daemon.rotation import RotatingLog
 from hil.daemon.tuning import TuningLease
 from hil.errors import InputError, SafetyTrip
 from hil.loop.bounds import MonitorWatch
-from hil.loop.reference_files import Follower
+from hil.loop.reference_files import TrackedOutput
 from hil.loop.session import Session
 
 ROLLBACKS = 16
@@ -59,7 +59,7 @@ class DaemonState:
         self._tuning: TuningLease | None = None
         self._reference_warnings: list[str] = []
         self._timing_warnings: list[str] = []
-        self._followers = [Follower.on(self._rig, name) for name in self._rig.plant.states]
+        self._outputs = [TrackedOutput.on(self._rig, name) for name in self._rig.plant.states]
         self.stops = 0
         session.sinks += [self._recent, self._monitor]
 
@@ -98,8 +98,8 @@ class DaemonState:
             "link": self._link,
             "rate_hz": plant.rate_hz,
             "limits": self._rig.limits,
-            "in_radians": [each.name for each in self._followers if each.in_radians],
-            "turning_freely": [each.name for each in self._followers if each.turns_freely],
+            "in_radians": [each.name for each in self._outputs if each.in_radians],
+            "turning_freely": [each.name for each in self._outputs if each.turns_freely],
             "log": self._log.path,
             "pid": os.getpid(),
         }

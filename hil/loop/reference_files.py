@@ -24,7 +24,7 @@ RECORDED_ROWS = 20  # so many evenly spaced rows are samples of a path, and not 
 
 
 @dataclass(frozen=True)
-class Follower:
+class TrackedOutput:
     """What a file's reader must know of the output that is to follow it."""
 
     name: str
@@ -33,12 +33,12 @@ class Follower:
     turns_freely: bool = False
 
     @classmethod
-    def on(cls, rig: Rig, name: str) -> "Follower":
+    def on(cls, rig: Rig, name: str) -> "TrackedOutput":
         free = name in rig.plant.angles and rig.limits_of(name) == (-math.inf, math.inf)
         return cls(name, 1 / rig.plant.rate_hz, is_in_radians(rig, name), free)
 
 
-def read_points(source: ReferenceFile, output: Follower, folder: Path = Path()) -> Array:
+def read_points(source: ReferenceFile, output: TrackedOutput, folder: Path = Path()) -> Array:
     """(time_s, value) rows, timed from the first. A time that stands twice is a jump. Raises InputError."""
     log = open_log(folder / source.file.expanduser())
     table, (time, value) = log.table, _columns(log, source, output.name)
@@ -102,7 +102,7 @@ def _columns(log: LogStream, source: ReferenceFile, output: str) -> tuple[int | 
     return None if source.sample_time_s else time, value
 
 
-def _scale(table: LogTable, index: int, source: ReferenceFile, output: Follower) -> float:
+def _scale(table: LogTable, index: int, source: ReferenceFile, output: TrackedOutput) -> float:
     if "scale" in source.model_fields_set or not is_in_degrees(table, index, output.name):
         return source.scale
     if output.in_radians:
@@ -114,7 +114,7 @@ def _scale(table: LogTable, index: int, source: ReferenceFile, output: Follower)
     )
 
 
-def _simplified(times_s: Array, values: Array, output: Follower) -> Array:
+def _simplified(times_s: Array, values: Array, output: TrackedOutput) -> Array:
     """The same path with its steps as jumps, and with no row inside a stretch that stands still."""
     still = np.concatenate([[True], np.diff(values) == 0, [True]])
     jumps = ~still[1:-1] & still[:-2] & still[2:] & (np.diff(times_s) <= JUMP_TICKS * output.tick_s)

@@ -16,7 +16,7 @@ from controllers.errors import nearest_hint
 from controllers.model.expressions import Expression, parse
 from controllers.printing import duration
 from hil.errors import InputError
-from hil.loop.reference_files import Follower, read_points
+from hil.loop.reference_files import TrackedOutput, read_points
 from hil.rig import Rig
 from hil.rig.problems import describe
 from hil.rig.run_section import TIME, Ramp, ReferenceFile, RunSection, WrittenReference
@@ -149,8 +149,8 @@ def make_reference(
         constant = isinstance(formula.tree, float)
         reference = timed(np.array([[0.0, formula.tree]])) if constant else timed(formula=formula)
     elif isinstance(written, ReferenceFile):
-        follower = Follower.on(rig, output) if rig else Follower(output, tick_s)
-        reference = timed(read_points(written, follower, folder), ramped=True)
+        tracked = TrackedOutput.on(rig, output) if rig else TrackedOutput(output, tick_s)
+        reference = timed(read_points(written, tracked, folder), ramped=True)
     elif isinstance(written, Ramp):
         reference = timed(np.array(written.ramp), ramped=True)
     else:
