@@ -11,7 +11,7 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-PARTS = ("law", "lateness", "twin", "link_times", "synthesis", "selection", "start_up", "tuning")
+PARTS = ("law", "lateness", "twin", "link_times", "synthesis", "selection", "start_up")
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 
 

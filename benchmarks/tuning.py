@@ -3,7 +3,6 @@
 python -m benchmarks.tuning goals [SEEDS]       each bench rig, served in lock step, against its goal
 python -m benchmarks.tuning further [SEEDS]     each rig of benchmarks/rigs, against the goal in its heading
 python -m benchmarks.tuning generated [COUNT]   the share of generated rigs that succeed
-python -m benchmarks tuning                     the comparison with PID and LQI
 """
 
 import contextlib
@@ -18,7 +17,7 @@ from pathlib import Path
 import numpy as np
 
 import hil
-from benchmarks import baselines, rig_generator
+from benchmarks import rig_generator
 
 RIGS = Path(__file__).parents[1] / "tests" / "rigs"
 # The time to settle within 5% of the largest step of the rig's schedule.
@@ -36,7 +35,6 @@ GOALS_S = {
 }
 FURTHER_RIGS = Path(__file__).parent / "rigs"
 MOST_OVERSHOOT = 0.2
-LOAD = 0.05  # of each input's range
 
 
 def further(name):
@@ -117,110 +115,6 @@ def campaign(cases, on_a_wire=False):
         met.append(good)
         print(f"{'met ' if good else 'MISS'} {label} {seed}: {line}", flush=True)
     print(f"{sum(met)} of {len(met)} met")
-
-
-def scenarios(rig, goal_s):
-    """Each as the rig to run, its sines or steps, its length and the time from which it counts."""
-    names, track = "|".join(rig.plant.inputs), rig.design.track
-    load_s, period_s = 3 * goal_s, 4 * goal_s
-
-    def loaded(found):
-        return f"({found[0]} - {LOAD * np.ptp(rig.limits[found[0]])}*(1 + sign(t - {load_s}))/2)"
-
-    dynamics = {name: re.sub(rf"\b({names})\b", loaded, text) for name, text in rig.twin.dynamics.items()}
-    sines = {}
-    for name, steps in rig.run.schedule.items():
-        levels = [value for _, value in steps]
-        middle, size = (max(levels) + min(levels)) / 2, np.ptp(levels) / 3
-        sines[name] = (middle, size, 2 * math.pi / period_s)
-    return {
-        "schedule": (rig, rig.run.schedule, schedule_s(rig), 0.0),
-        "load": (
-            rig.updated(twin={"dynamics": dynamics}),
-            {y: [(0, r)] for y, r in track.items()},
-            2 * load_s,
-            load_s,
-        ),
-        "sine": (rig, sines, 2 * period_s, period_s),
-    }
-
-
-def _wanted(rig, references, t):
-    def at(reference):
-        if np.ndim(reference) == 1:
-            return reference[0] + reference[1] * np.sin(reference[2] * t)
-        times_s, values = np.transpose(reference)
-        return values[np.searchsorted(times_s, t + 1e-9) - 1]
-
-    return np.column_stack([at(references[name]) for name in rig.design.track])
-
-
-def score(rig, goal_s, run, most_jitter=math.inf):
-    """Each scenario's integrated absolute error, and the input's jitter. None if it trips or is noisy."""
-    errors, jitter = {}, 0.0
-    for label, (plant, references, length_s, from_s) in reversed(scenarios(rig, goal_s).items()):
-        t = np.arange(round(length_s * rig.plant.rate_hz)) / rig.plant.rate_hz
-        wanted = _wanted(rig, references, t)
-        if (log := run(plant, references, wanted)) is None:
-            return None
-        outputs = np.column_stack([log[name][: len(t)] for name in rig.design.track])
-        errors[label] = np.abs(outputs - wanted)[t >= from_s].sum() / rig.plant.rate_hz
-        if label == "sine":  # the second difference of a smooth input is nearly all noise
-            noise = [
-                np.diff(log[u][: len(t)][t >= from_s], 2).std() / np.ptp(rig.limits[u])
-                for u in rig.plant.inputs
-            ]
-            if (jitter := max(noise) / 6**0.5) > most_jitter:
-                return None
-    return errors, jitter
-
-
-def compare(name, controller, logs, folder):
-    """Our errors over those of the better baseline, by scenario, and that baseline's name."""
-    rig, goal_s = hil.load_rig(RIGS / f"{name}.toml"), GOALS_S[name]
-
-    def ours(plant, references, wanted):
-        written = {
-            y: "{} + {}*sin({}*t)".format(*each) if np.ndim(each) == 1 else list(each)
-            for y, each in references.items()
-        }
-        return run_log(plant, controller, folder, len(wanted) / rig.plant.rate_hz, written)
-
-    errors, jitter = score(rig, goal_s, ours)
-    columns, rivals = [hil.read_log(log).columns for log in logs], []
-    for kind, laws in (("PID", baselines.simc_pids), ("LQI", baselines.least_squares_lqis)):
-        for law in laws(rig, columns, goal_s):
-            found = score(
-                rig, goal_s, lambda plant, _, wanted, law=law: baselines.simulate(plant, law, wanted), jitter
-            )
-            if found:
-                rivals.append(({key: errors[key] / found[0][key] for key in errors}, kind))
-    return max(rivals, key=lambda rival: baselines.geometric_mean(rival[0].values()), default=None)
-
-
-def measure():
-    means = []
-    for name in GOALS_S:
-        with tempfile.TemporaryDirectory() as folder:
-            tuned = hil.tune(RIGS / f"{name}.toml", folder, fast=True)
-            found = compare(name, tuned.controller, tuned.logs, Path(folder) / "runs")
-        line = {"what": f"`tune` on `{name}`: integrated absolute error", "target": "≤ 1.2×"}
-        if found is None:
-            yield line | {"ours": "", "baseline": "none stays within the limits at our jitter", "met": None}
-            continue
-        ratios, kind = found
-        means.append(baselines.geometric_mean(ratios.values()))
-        parts = ", ".join(f"{key} {ratios[key]:.2g}×" for key in ("schedule", "load", "sine"))
-        yield line | {"ours": f"{means[-1]:.2g}× ({parts})", "baseline": kind, "met": bool(means[-1] <= 1.2)}
-    mean = baselines.geometric_mean(means)
-    what = f"the geometric mean over those {len(means)} rigs"
-    yield {
-        "what": what,
-        "ours": f"{mean:.2g}×",
-        "baseline": "the better one",
-        "target": "≤ 0.7×",
-        "met": mean <= 0.7,
-    }
 
 
 def main(kind, count=None, first=0):

@@ -10,6 +10,7 @@ import numpy as np
 
 from controllers.certificate.controller import Controller
 from controllers.certificate.forecast import LinearLoop
+from controllers.identification.agreement import find_disagreement
 from controllers.identification.recording import Recording
 from controllers.law.steering import planned_step
 from controllers.model.design import Design
@@ -98,8 +99,13 @@ class Tuner:
         tour = Tour(self._bench, self._saved_grip() if folder.resumes else self._probe(), self._rng)
         if not folder.checkpoint.experiments_done:
             self._enter_experiments(tour, self._round_legs(tour) + 3)
-        with self._bench.logging_to(folder.new_log("approach", "probes")):
+        with self._bench.logging_to(approach := folder.new_log("approach", "probes")):
             tour.approach()
+            if folder.checkpoint.experiments_done:  # no new experiment would show that the rig has changed
+                for _ in zip(range(FEWEST_LEGS), tour.sweep(), strict=False):
+                    pass
+        if folder.checkpoint.experiments_done:
+            self._set_aside_what_disagrees_with(approach)
         model = None if folder.checkpoint.experiments_done else self._experiment(tour, design)
         while True:
             self._enter(3)
@@ -202,6 +208,21 @@ class Tuner:
             if legs < FEWEST_LEGS and log.exists():
                 self._folder.set_aside(log, "unfinished")
         self._tell(f"Logged {log.name}: {duration(bench.rig_time_s - began_s, 2)} at {legs} levels.")
+        self._set_aside_what_disagrees_with(log)
+
+    def _set_aside_what_disagrees_with(self, newest: Path) -> None:
+        """Logs from before a change are not of this rig. Raises NoCertificate if it changed in this run."""
+        logs = [*(log for log in self._folder.experiments() if log != newest), newest]
+        if not (found := find_disagreement(open_recordings(logs, self._rig), self._rig.system)):
+            return
+        outdated = sorted({logs[earlier] for earlier, _ in found.pairs})
+        for log in outdated:
+            self._folder.set_aside(log, "outdated")
+        if self._rounds.keys() & outdated:
+            raise NoCertificate(f"{found.message} The same command goes on with the latest.")
+        self._tell(
+            f"The rig has changed since {' and '.join(log.name for log in outdated)}, which is set aside."
+        )
 
     def _set_aside_what_a_fault_may_have_spoilt(self) -> None:
         began_s = self._bench.rig_time_s - LONGEST_STALL * (self._bench.answer_s or 0.0)

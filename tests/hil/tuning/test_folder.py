@@ -66,6 +66,14 @@ def test_leads_that_were_swapped_meanwhile_are_found_by_small_pulses(tmp_path, k
     assert np.abs(true_ranges(MOTOR, harm)["y"]).max() < 0.6
 
 
+def test_experiments_from_before_a_change_are_set_aside(tmp_path):
+    interrupted(tmp_path, at="[4/5]")
+    with befalling(MOTOR, ["y"], Mishap(gain=0.4)):
+        result = api.tune(MOTOR, tmp_path, fast=True)
+    assert (tmp_path / "probes" / "outdated-1.arrow").exists()
+    assert result.controller.plant.theta[1, 2] == pytest.approx(0.4 * 20, rel=0.1)
+
+
 def test_a_full_disk_ends_with_status_4_and_says_how_to_go_on(tmp_path, monkeypatch):
     write = LogWriter.write
 
