@@ -26,6 +26,7 @@ from hil.files import keep_copy, refuse_existing, replacing
 from hil.logs.reading import LogSource, open_recordings
 from hil.loop.references import wanted_references
 from hil.rig import Rig, load_rig
+from hil.tuning.refutation import with_trial_objections
 
 __all__ = ["Synthesis", "design_controller", "reference_ranges", "save_controller", "synth"]
 
@@ -118,6 +119,7 @@ def synth(
         _controller_in(path)
     recordings = open_recordings(logs, rig)
     controller, model = design_controller(rig, recordings, auto)
+    controller = with_trial_objections(controller, logs)
     earlier = save_controller(controller, path) if path else None
     notes = tuple(note for recording in recordings for note in recording.notes)
     return Synthesis(controller, path, notes, model, earlier)

@@ -13,6 +13,7 @@ from controllers.synthesis.custom_program import Customise
 from hil.commands.synth import Synthesis, save_controller
 from hil.logs.reading import LogSource, open_recordings
 from hil.rig import Rig, load_rig
+from hil.tuning.refutation import with_trial_objections
 
 __all__ = ["synth_custom"]
 
@@ -63,6 +64,7 @@ def synth_custom(
     plant = fit_stated(Study(recordings, system, design), design).plant
     controller = synthesize_custom(plant, system, design, customise)
     path = None if output is None else Path(output)
+    controller = with_trial_objections(controller, logs)
     earlier = save_controller(controller, path) if path else None
     notes = tuple(note for recording in recordings for note in recording.notes)
     return Synthesis(controller, path, notes, earlier=earlier)

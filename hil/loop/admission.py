@@ -11,6 +11,7 @@ from controllers.law.compiled import CompiledLaw
 from controllers.model.system import System
 from hil.errors import InputError, SafetyTrip
 from hil.loop.bench import Rows
+from hil.loop.free_angles import free_angles
 from hil.loop.monitor.thresholds import monitored_law
 from hil.loop.reference_checks import check_references
 from hil.loop.references import wanted_references
@@ -108,5 +109,6 @@ def limit_conflicts(rig: Rig, controller: Controller) -> list[str]:
 def schedule_for(rig: Rig, controller: Controller) -> NDArray[np.float64]:
     """The rig file's references as the tick reads them. Raises InputError if the rig cannot follow them."""
     references = wanted_references(rig, controller.track)
-    check_references(rig, controller, references).unless_refused()
-    return pack_schedule(controller.law_spec(), references)
+    free = free_angles(rig, controller)
+    check_references(rig, controller, references, free).unless_refused()
+    return pack_schedule(controller.law_spec(), references, free=free)

@@ -10,6 +10,7 @@ from controllers.certificate.controller import Controller
 from controllers.printing import duration
 from hil.loop.bench import Rows
 from hil.loop.events import Event
+from hil.loop.free_angles import region_to_keep
 from hil.rig import Rig
 
 MOST_WARNINGS = 5
@@ -22,7 +23,7 @@ class BoundsWatch:
     """
 
     def __init__(self, rig: Rig, controller: Controller, covered_ticks: int | None) -> None:
-        self._region = {} if controller.local else controller.region
+        self._region = region_to_keep(rig, controller)
         self._limits = {name: rig.limits[name] for name in rig.plant.inputs if name in rig.limits}
         self._outside: collections.Counter[str] = collections.Counter()
         self._clipped: collections.Counter[str] = collections.Counter()

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from controllers.certificate.controller import Controller
+from controllers.certificate.claim import Claim
 from hil.rig import Rig
 
 NEGLIGIBLE = 0.1  # of the inputs' usual effect: what a whole turn may add to the model and still be no spring
@@ -46,7 +46,7 @@ class FreeAngle:
         return min(max(self.folded(first_reference), self.high - math.pi), self.low + math.pi)
 
 
-def free_angles(rig: Rig, controller: Controller) -> dict[str, FreeAngle]:
+def free_angles(rig: Rig, controller: Claim) -> dict[str, FreeAngle]:
     """The tracked outputs that are such angles."""
     angles = {}
     for name in controller.track:
@@ -61,7 +61,13 @@ def free_angles(rig: Rig, controller: Controller) -> dict[str, FreeAngle]:
     return angles
 
 
-def _terms_repeat(controller: Controller, angle: str) -> bool:
+def region_to_keep(rig: Rig, controller: Claim) -> dict[str, tuple[float, float]]:
+    """The region, less the angles of which every turn is as good as the first. A local claim has none."""
+    free = {name for name, angle in free_angles(rig, controller).items() if angle.everywhere}
+    return {} if controller.local else {x: ends for x, ends in controller.region.items() if x not in free}
+
+
+def _terms_repeat(controller: Claim, angle: str) -> bool:
     """Whether the dictionary and the other tracked outputs are the same a turn later."""
     law, random = controller.law_spec(), np.random.default_rng(0)
     here = {name: random.uniform(0.1, 3.0, PROBES) for name in (*law.variables, *law.outputs)}
@@ -70,7 +76,7 @@ def _terms_repeat(controller: Controller, angle: str) -> bool:
     return all(np.allclose(term.evaluate(here), term.evaluate(later), equal_nan=True) for term in terms)
 
 
-def _has_spring(controller: Controller, angle: str) -> bool:
+def _has_spring(controller: Claim, angle: str) -> bool:
     """Whether the data show a force that grows with the angle itself, as a twisted cable's does."""
     plant = controller.plant
     sources = {lag.name: lag.signal for lag in plant.lags.lags}

@@ -18,8 +18,7 @@ from hil.logs.reading import open_log
 from hil.loop.running import full_address
 from hil.rig import Rig
 from hil.tuning.grip import Grip
-
-STATE = "tuning.json"
+from hil.tuning.refutation import EXPERIMENTS, STATE_FILE
 
 
 @dataclass
@@ -44,15 +43,9 @@ class Checkpoint:
     @staticmethod
     def read(folder: Path) -> "Checkpoint | None":
         try:
-            return TypeAdapter(Checkpoint).validate_json((folder / STATE).read_bytes())
+            return TypeAdapter(Checkpoint).validate_json((folder / STATE_FILE).read_bytes())
         except (OSError, ValidationError):
             return None
-
-
-def objections_to(log: Path) -> tuple[str, ...]:
-    """Those of the trial, if `log` is an experiment in tuning's folder. Any gains from it inherit them."""
-    found = Checkpoint.read(log.parent) if log.match("experiment-*.arrow") else None
-    return found.objections if found else ()
 
 
 class TuningFolder:
@@ -60,7 +53,7 @@ class TuningFolder:
 
     def __init__(self, path: Path, rig: Rig, link: str, overwrite: bool) -> None:
         """Nothing is written yet. Raises InputError if `path` is in use, or holds what would be lost."""
-        self.path, self._state = path, path / STATE
+        self.path, self._state = path, path / STATE_FILE
         self.controller, self.rig, self.report = (
             path / n for n in ("controller.json", "rig.toml", "report.html")
         )
@@ -97,7 +90,7 @@ class TuningFolder:
 
     def experiments(self) -> list[Path]:
         """In the order in which a shell lists them, so that plain `synth` reads them alike."""
-        return sorted(self.path.glob("experiment-*.arrow"))
+        return sorted(self.path.glob(EXPERIMENTS))
 
     def new_log(self, stem: str, folder: str = "") -> Path:
         return self._unused(self.path / folder, stem, ".arrow")

@@ -25,7 +25,7 @@ def without_spikes(signal: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Rest:
+class HoldEnd:
     """The last third of a hold, or the last half for the swing."""
 
     span: float
@@ -39,7 +39,7 @@ class Rest:
     """An input that swings over most of its range meanwhile."""
 
     @classmethod
-    def of(cls, tour: Tour, controller: Controller, hold: Trace, name: str) -> "Rest":
+    def of(cls, tour: Tour, controller: Controller, hold: Trace, name: str) -> "HoldEnd":
         def smooth(signal: Array) -> Array:
             return np.asarray(uniform_filter1d(without_spikes(signal), 2 * SPIKE_TICKS + 1, mode="mirror"))
 

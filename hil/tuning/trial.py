@@ -13,7 +13,7 @@ from hil.errors import Oscillation
 from hil.loop.performance import TrackingMeasures, measure_tracking
 from hil.loop.stages import Stage
 from hil.tuning.bench import Trace, joined
-from hil.tuning.rest import HOLDS, Rest, without_spikes
+from hil.tuning.rest import HOLDS, HoldEnd, without_spikes
 from hil.tuning.touring import Tour
 
 SMALL_STEP = 0.15  # of an output's span
@@ -117,7 +117,7 @@ class _Trial:
         for doubling in range(MOST_DOUBLINGS + 1):
             if cut_by := self.visits[-1].cut_by:
                 return f"{cut_by} came near its limit"
-            rests = {name: Rest.of(self._tour, self._controller, self.visits[-1], name) for name in level}
+            rests = {name: HoldEnd.of(self._tour, self._controller, self.visits[-1], name) for name in level}
             if all(rest.is_settled(self.hunting.get(name, 0.0)) for name, rest in rests.items()):
                 return None
             if doubling < MOST_DOUBLINGS:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from controllers.law import monitor as faults
 from controllers.printing import duration, number
 from hil.loop.events import Event
+from hil.loop.free_angles import region_to_keep
 from hil.loop.monitor.causes import doubtful_sign, likely_cause, moved_oddly
 from hil.loop.monitor.history import History
 from hil.loop.monitor.residuals import BINS
@@ -29,7 +30,10 @@ class Observer:
         self, rig: Rig, monitor: Thresholds, link_delay_s: float, estimated: Collection[str]
     ) -> None:
         controller, window_s = monitor.controller, monitor.window_s
-        self._controller = controller
+        self._controller, self._bounds = controller, controller.shaped(region_to_keep(rig, controller))
+        self._set, self._region = "the certified set", "the certified region"
+        if controller.objections:
+            self._set, self._region = "the model's range", "the design's region"
         self._history = History(
             FittedModel(controller),
             window_s,
@@ -116,17 +120,15 @@ class Observer:
             return f"{seen}. {likely_cause(self._history) or f'Likely cause: {guess}. Check the rig'}"
 
     def _outside_region(self) -> list[tuple[float, str]]:
-        if self._controller.local:  # nothing but one point is certified, as the certificate says
-            return []
         columns, found = self._history.since(self._checked_s), []
-        for name, (low, high) in self._controller.shaped(self._controller.region).items():
+        for name, (low, high) in self._bounds.items():
             margin = 5 * self._controller.plant.sensor_noise.get(name, 0.0)
             for row in _firsts(
                 (columns[name] < low - margin) | (columns[name] > high + margin), columns["t"], self._span_s
             ):
                 where = f"{name} = {number(columns[name][row])}"
                 bounds = f"[{number(low)}, {number(high)}]"
-                found.append((float(columns["t"][row]), f"{where} is outside the certified region {bounds}"))
+                found.append((float(columns["t"][row]), f"{where} is outside {self._region} {bounds}"))
         return found
 
     def _outside_set(self) -> list[tuple[float, str]]:
@@ -163,11 +165,11 @@ class Observer:
             back_s = self._outside_s + QUIET_WINDOWS * self._history.window_s
             if self._warning and t_s > back_s:
                 self._warning = False
-                events.append(_event(back_s, "the rig is in the certified set now.", active=False))
+                events.append(_event(back_s, f"the rig is in {self._set} now.", active=False))
             if finding and t_s > self._outside_s:
                 if not self._warning:
                     how = "starts outside" if t_s == self._history.began_s else "has left"
-                    events.append(_event(t_s, f"the rig {how} the certified set: {finding}.", active=True))
+                    events.append(_event(t_s, f"the rig {how} {self._set}: {finding}.", active=True))
                 self._warning, self._outside_s = True, t_s
         return events
 
