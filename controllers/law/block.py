@@ -139,6 +139,8 @@ class Wiring(Block):
         self.tracked = self.declare("tracked", "memo", np.zeros(tracked), "the tracked outputs")
         self.goal = list(self.reference)
         """Where the integrators hold the tracked outputs. A plan puts its own outputs here."""
+        self.taking_over: Value | None = None
+        """A flag, if the plan allows for a start that is not at rest. The start may clear it."""
         self.resting: list[Value] = []
         """Empty, or for each integrator a condition on which it stands still."""
         self.command = self.scratch("command", len(inputs))

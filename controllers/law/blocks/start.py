@@ -3,9 +3,22 @@
 import numpy as np
 
 from controllers.law.block import Block, Wiring
+from controllers.law.blocks.take_over import NEAR
 from controllers.law.fitted import Array, FittedPlant
 from controllers.law.moves import LARGE
-from controllers.law.statements import If, Set, Statement, Value, clip, dot, maximum, minimum, total
+from controllers.law.statements import (
+    If,
+    Set,
+    Statement,
+    Value,
+    any_of,
+    clip,
+    dot,
+    maximum,
+    minimum,
+    select,
+    total,
+)
 
 
 def gentle_start(wiring: Wiring, fitted: FittedPlant | None, warm_lags: bool) -> tuple[Block, list[Value]]:
@@ -37,10 +50,21 @@ def gentle_start(wiring: Wiring, fitted: FittedPlant | None, warm_lags: bool) ->
         # A rig that is to move into the data is better off with the model's holding input from the start.
         distance = minimum(abs(wiring.tracked[j] - data[j, 0]), abs(wiring.reference[j] - data[j, 0]))
         statements.append(Set(beyond[j], maximum(distance - data[j, 1], 0.0)))
+    stirred: list[Statement] = []
+    if wiring.taking_over is not None:
+        # A rig that its present input holds, within the data, starts just as the plan does.
+        near = fitted.holding_doubt()[0] + NEAR * fitted.reach[fitted.inputs] if fitted else np.zeros(m)
+        bands = block.parameter("start_band", near, "within which the present input holds the rig")
+        calm = block.scalar("start_calm", "flag")
+        outside = any_of(abs(wiring.tracked[j] - data[j, 0]) > data[j, 1] for j in range(p))
+        statements.append(Set(calm, select(outside, 0.0, 1.0)))
+        stirred = [If(abs(change[i]) > bands[i], [Set(calm, 0.0)]) for i in range(m)]
+        block.start = [If(~wiring.handing_over & calm, [Set(wiring.taking_over, 0.0)])]
     for i in range(m):
         warm = _warm(wiring, block, fitted, i, change[i], allowed) if warm_lags else []
         statements += [
             Set(change[i], wiring.effect[i] - dot(holding.row(i), [*seen, 1.0])),
+            *stirred[i : i + 1],
             # All of a change within the doubt is made, and none of one that is twice as large.
             Set(allowed, maximum(2 * dot(doubts.row(i), [1.0, *beyond]) - abs(change[i]), 0.0)),
             *warm,
@@ -48,7 +72,7 @@ def gentle_start(wiring: Wiring, fitted: FittedPlant | None, warm_lags: bool) ->
         ]
     for i in range(m):
         statements.append(Set(command[i], dot(first.row(i), [*seen, 1.0]) + dot(by_change.row(i), change)))
-    block.start = [If(~wiring.handing_over, statements)]
+    block.start.insert(0, If(~wiring.handing_over, statements))
     return block, list(command)
 
 

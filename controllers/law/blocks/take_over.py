@@ -15,7 +15,7 @@ from controllers.law.steering import Steering
 
 SETTLING_TIMES = 2.0  # of the plan, from when its setpoints arrive: how long a take-over lasts
 UNDER_WAY = 0.2  # time counts at this share until they do, so that it ends under any references
-NEAR = 0.01  # of an output's reach in the data. A move of about nothing has no direction
+NEAR = 0.01  # of a signal's reach in the data. A move of about nothing has no direction
 MOST_GROWTH = 0.5  # time constants of a mode that only the integrators keep from growing
 
 
@@ -34,6 +34,7 @@ class TakeOver:
         near = NEAR * steering.fitted.output_reach if steering else np.zeros(len(names))
         self._bands = block.parameter("take_over_band", near, "within which an output counts as there")
         self._active = active = block.declare("taking_over", "flag", 0.0, labels=["taking over"])[()]
+        wiring.taking_over = active
         self._left_s = block.state("take_over_s", ["left"])[0]
         self._shorts = block.state("take_over_short", names, "how far short the plan aims")
         self._ends = [block.state(f"take_over_{end}", names, "of that") for end in ("least", "most")]
