@@ -6,6 +6,7 @@ the sampled loop is proved again for each side, and the margins are the least of
 """
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Iterator, Sequence
 
@@ -13,7 +14,6 @@ import numpy as np
 
 from controllers.certificate.claim import Margins
 from controllers.certificate.controller import Controller
-from controllers.certificate.least_margins import least_margins
 from controllers.law.feedforward import Opposed
 from controllers.law.fitted import Array, FittedPlant
 from controllers.law.split_range import Pair, off_and_full, on_lines
@@ -110,7 +110,7 @@ def _proved(
             if not np.isclose(_rests(fitted, pair, np.array(outputs))[side], pair.off[side]):
                 return None
         opposed = opposed.model_copy(update={"unused": opposed.inputs[side]})
-    return opposed, least_margins(controller.margins, [each for each in found if each])
+    return opposed, functools.reduce(Margins.within, found, controller.margins)
 
 
 def _alone(controller: Controller, chosen: Sequence[Opposed], opposed: Opposed, side: int) -> Margins | None:
@@ -123,7 +123,7 @@ def _alone(controller: Controller, chosen: Sequence[Opposed], opposed: Opposed, 
         if not (both and one and one.proved >= both.proved and one.delay_margin_s > 0):
             return None
         found.append(one)
-    return least_margins(found[0], found)
+    return functools.reduce(Margins.within, found)
 
 
 def _assumption(fitted: FittedPlant, pair: Pair, opposed: Opposed) -> str:

@@ -7,7 +7,6 @@ import numpy as np
 
 from controllers.certificate.check import with_gains
 from controllers.certificate.controller import Controller
-from controllers.certificate.least_margins import least_margins
 from controllers.law.assembly import OPTIONAL_BLOCKS
 from controllers.law.c_export.program import CProgram
 from controllers.law.c_export.text import Precision
@@ -65,7 +64,7 @@ def as_rounded(controller: Controller, precision: Precision = "float") -> Contro
             f"with its gains rounded to {precision}, the controller fails: {error} Large terms of K Z may be "
             "cancelling one another; ask for a smaller beta, or keep the law in double."
         ) from None
-    if controller.feedforward and controller.feedforward.split and controller.margins and rounded.margins:
+    if controller.feedforward and controller.feedforward.split and rounded.margins:
         # The stored proof is of the law before the split, whose margins may be wider.
-        return dataclasses.replace(rounded, margins=least_margins(rounded.margins, [controller.margins]))
+        return dataclasses.replace(rounded, margins=rounded.margins.within(controller.margins))
     return rounded
