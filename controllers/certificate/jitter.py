@@ -33,7 +33,8 @@ def input_jitter(controller: Claim) -> dict[str, float]:
     # A shaped input is noisy in its effect. The command that gives that effect may jump across a dead zone.
     draws, weights = np.polynomial.hermite_e.hermegauss(40)
     for name, shaping in controller.plant.shaping.items():
-        commands = shaping.command((rest.values[name] if rest else 0.0) + jitter[name] * draws)
+        effect = shaping.effect(rest.values[name]) if rest else 0.0
+        commands = shaping.command(effect + jitter[name] * draws)
         jitter[name] = math.sqrt(np.cov(commands, aweights=weights, ddof=0))
     return jitter
 

@@ -7,8 +7,7 @@ import pytest
 from scipy.signal import lfilter
 
 import hil
-from controllers.selection.models import choose_model
-from hil.logs.reading import open_recordings
+from controllers.certificate.jitter import input_jitter
 from tests.bench import columns_of
 
 CASES = Path(__file__).parents[1] / "cases"
@@ -58,12 +57,17 @@ def test_a_titration_is_uncertified_and_holds_every_reference(tmp_path):
     assert np.abs(held - [[7], [9], [5], [7]]).max() < 0.15
 
 
-def test_an_equal_percentage_valve_gets_a_curve_and_no_dead_zone():
+@pytest.mark.slow
+def test_an_equal_percentage_valve_gets_a_curve_and_comes_to_rest(tmp_path):
     rig = hil.load_rig(CASES.parents[1] / "benchmarks" / "rigs" / "flow_valve.toml")
-    rig = rig.updated(design={"auto": True})
-    model = choose_model(open_recordings(CASES / "flow_valve" / "log.csv", rig), rig.system, rig.design)
-    shaping = model.plant.shaping["valve"]
+    controller = hil.synth(rig, CASES / "flow_valve" / "log.csv", auto=True).controller
+    shaping = controller.plant.shaping["valve"]
     assert shaping.dead_zone == (0, 0) and shaping.exponent > 2
+    hil.run(rig, controller, tmp_path / "run.arrow", duration_s=120, fast=True)
+    log = columns_of(tmp_path / "run.arrow")
+    flow, valve = (log[name][:1200].reshape(3, 400)[:, -150:] for name in ("q", "valve"))
+    assert flow.mean(axis=1) == pytest.approx([15, 35, 8], abs=0.2) and valve.std(axis=1).max() < 2
+    assert input_jitter(controller)["valve"] == pytest.approx(valve[0].std(), rel=0.3)
 
 
 @pytest.mark.slow
