@@ -92,7 +92,7 @@ def _read(context, sample):
     elif wiring.kind == REVERSED_SENSOR:
         sample[at] = -sample[at]
     elif wiring.kind == FALLS_OFF:
-        noise = wiring.noise * math.sin(1e3 * wiring.tick**2)
+        noise = wiring.noise * math.sqrt(2) * math.sin(1e5 * math.sin(wiring.tick))
         sample[at] = wiring.first + (sample[at] - wiring.first) * math.exp(-since_s / wiring.fall_s) + noise
     elif wiring.kind == DRIFTS:
         sample[at] += wiring.value * since_s
