@@ -60,7 +60,7 @@ def test_a_class_describes_its_fields_and_the_parameters_of_its_methods(name):
     if dataclasses.is_dataclass(kind):
         fields = {field.name for field in dataclasses.fields(kind) if not field.name.startswith("_")}
         assert fields <= described(kind, "Attributes")
-    for method_name, method in vars(kind).items():
+    for method_name, method in list(vars(kind).items()):
         method = getattr(method, "__func__", method)
         if inspect.isfunction(method) and not method_name.startswith(("_", "model_")):
             parameters = set(inspect.signature(method).parameters) - {"self", "cls"}
