@@ -29,8 +29,9 @@ OPTIONAL_BLOCKS = {
     "take_over": "the allowance for a rig that is not at rest at the start",
     "split": "the split range",
     "monitor": "the monitor",
+    "stillness": "the check of a noisy sensor that goes still at the reference",
 }
-_PART_OF = {"catch_up": "feedforward", "take_over": "start"}
+_PART_OF = {"catch_up": "feedforward", "take_over": "start", "stillness": "monitor"}
 
 
 def optional_blocks(law: Law) -> frozenset[str]:
@@ -90,7 +91,7 @@ class Assembly:
             self._driving.append(starting)
         self._driving.append(integrators(wiring, going_on, at_start))
         if "monitor" in self.optional:
-            self._driving.append(monitor(wiring))
+            self._driving.append(monitor(wiring, "stillness" in self.optional))
         self.blocks = [wiring, *self._watching, *self._driving]
         self._turns = {block.name: self._turn(block) for block in self.blocks}
 

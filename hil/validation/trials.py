@@ -54,6 +54,8 @@ class TrialRunner:
         self._whitening = inverse_root(controller.P)
         # A whole law moves its integrators' rest, since its start and its feed-forward do some of their work.
         others = np.delete(np.arange(size), controller.integrator_slice)
+        if setup.law.feedforward and setup.law.feedforward.split:  # which moves the lags' rest too
+            others = np.arange(len(controller.variables))
         self._cold_whitening = np.zeros((size, size))
         self._cold_whitening[np.ix_(others, others)] = inverse_root(controller.P[np.ix_(others, others)])
         first_output = len(self._plant.state)

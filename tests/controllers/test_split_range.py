@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+import hil
 from benchmarks.claims.true_loop import TruePlant, run_whole
 from controllers.certificate.check import verify
 from controllers.certificate.controller import Controller
-from controllers.certificate.proof.coverage import proved_margins
+from controllers.certificate.proof.coverage import covers, missed_ticks_covered, proved_margins
 from controllers.law.compiled import CompiledLaw
 from controllers.model.design import Design
 from controllers.model.lags import LagBank
@@ -105,3 +106,17 @@ def test_inputs_that_help_each_other_or_that_the_user_has_placed_are_not_split()
     helping = replace(block().plant, theta=np.abs(block().plant.theta) * [-1, 1, 1, 1, 1, 1])
     assert not with_split(replace(block(), plant=helping), DESIGN)[1]
     assert not with_split(block(), DESIGN.model_copy(update={"operating_point": {"cool": 0.3}}))[1]
+
+
+def test_a_run_counts_on_no_more_than_the_margins_of_the_split():
+    controller, unsplit = block(), proved_margins(block())
+    assert missed_ticks_covered(controller, RATE_HZ, (0.0, 0.0), ()) < unsplit.missed_ticks
+    assert covers(controller, RATE_HZ, (0.0, 0.9 * controller.margins.delay_margin_s), ())
+    assert not covers(controller, RATE_HZ, (0.0, 0.9 * unsplit.delay_margin_s), ())
+
+
+@pytest.mark.slow
+def test_validation_finds_that_a_split_law_settles():
+    plant = {"states": ["T"], "inputs": list(LIMITS), "rate_hz": RATE_HZ}
+    rig = hil.Rig.from_tables(plant=plant, limits=LIMITS, design={"track": DESIGN.track})
+    assert hil.validate(rig, block(), plants=2, starts=2).summary().startswith("Passed")

@@ -65,9 +65,8 @@ def covers(
     most_ticks = longest_period_ticks(claim, estimated)
     if not most_ticks or rate_hz < claim.system.rate_hz * (1 / most_ticks):
         return False
-    if (fuller := claim.fuller_margins) and (
-        rate_hz < fuller.lowest_rate_hz
-        or dead_time_s[1] > claim.plant.dead_times_s[1] + fuller.delay_margin_s
+    if (cap := _cap(claim)) and (
+        rate_hz < cap.lowest_rate_hz or dead_time_s[1] > claim.plant.dead_times_s[1] + cap.delay_margin_s
     ):
         return False
     checker, period_s = ProofChecker(claim), 1 / rate_hz
@@ -79,6 +78,11 @@ def covers(
         and checker.holds(each)
     ]
     return _chain_covers(timings, period_s, dead_time_s)
+
+
+def _cap(claim: Claim) -> Margins | None:
+    """The margins of loops that the witnesses are not about: a fuller model's, or a split range's."""
+    return claim.margins if claim.feedforward and claim.feedforward.split else claim.fuller_margins
 
 
 def _chain_covers(timings: Sequence[Timing], period_s: float, dead_time_s: tuple[float, float]) -> bool:
@@ -100,8 +104,8 @@ def missed_ticks_covered(
         and checker.holds(each)
     ]
     ticks = longest_period_ticks(claim, estimated)
-    if claim.fuller_margins:
-        ticks = min(ticks, claim.fuller_margins.missed_ticks + 1)
+    if cap := _cap(claim):
+        ticks = min(ticks, cap.missed_ticks + 1)
     longest_s = min(max(periods_s, default=0.0), ticks / claim.system.rate_hz)
     return max(math.floor(longest_s / period_s + 1e-9) - 1, 0)
 

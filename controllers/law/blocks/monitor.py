@@ -10,6 +10,7 @@ from controllers.law.block import Block, Wiring
 from controllers.law.statements import (
     DT,
     If,
+    Kind,
     Note,
     Set,
     Statement,
@@ -17,6 +18,7 @@ from controllers.law.statements import (
     Variable,
     any_of,
     apply,
+    as_value,
     clip,
     differs,
     dot,
@@ -34,13 +36,13 @@ NOISELESS_TICKS = 100  # a noisy reading does not repeat so often by chance
 NOISELESS_DRIVE = 0.05
 
 
-def monitor(wiring: Wiring) -> Block:
+def monitor(wiring: Wiring, stillness: bool) -> Block:
     """It runs once the inputs are known, and changes none of them. With all parameters at zero it is off."""
-    return _Monitor(wiring)
+    return _Monitor(wiring, stillness)
 
 
 class _Monitor(Block):
-    def __init__(self, wiring: Wiring) -> None:
+    def __init__(self, wiring: Wiring, stillness: bool) -> None:
         super().__init__("monitor")
         self.wiring, law = wiring, wiring.law
         self.sensors = faults.watched(law.states, law.outputs, law.derivative_of)
@@ -54,8 +56,10 @@ class _Monitor(Block):
         ends = np.clip([spec.low, spec.high], -1e30, 1e30)  # parameters must be finite
         saturation = self.parameter("saturation", ends, "where each input's effect counts as saturated")
         # The host's guard reads these two.
-        self.impulse, self.push = (self.declare(name, "memo", np.zeros(m)) for name in ("impulse", "push"))
-        self.side, self.driven = self.scratch("side", m), self.scratch("driven", 1)[0]
+        kind: Kind = "memo" if stillness else "scratch"
+        self.impulse, self.push = (self.declare(name, kind, np.zeros(m)) for name in ("impulse", "push"))
+        self.side = self.scratch("side", m)
+        self.driven = self.scratch("driven", 1)[0] if stillness else as_value(0.0)
         self.smooth = self._memory("smooth_effect", m, "each input's effect, without most of its jitter")
         self.start += set_each(self.smooth, wiring.effect)
 
@@ -63,7 +67,7 @@ class _Monitor(Block):
             abs(v) > NOISELESS_DRIVE * (saturation[1, j] - saturation[0, j])
             for j, v in enumerate(self.smooth)
         )
-        checks: list[Statement] = [Set(self.driven, select(any_of(driven), 1.0, 0.0))]
+        checks: list[Statement] = [Set(self.driven, select(any_of(driven), 1.0, 0.0))] if stillness else []
         for j, (effect, smooth) in enumerate(zip(wiring.effect, self.smooth, strict=True)):
             below = select(effect < saturation[0, j], -1.0, 0.0)
             checks += [
