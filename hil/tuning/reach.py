@@ -49,7 +49,7 @@ def require_reach(
         )
     raise NoCertificate(
         f"the reference {number(wanted)} is out of reach: {at_limit}. Ask for less, or check that the "
-        "actuator is strong enough and that nothing is in the way."
+        "actuator is strong enough, that nothing is in the way, and that the sensor has the right sign."
     )
 
 
