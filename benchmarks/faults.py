@@ -13,6 +13,7 @@ import hil
 from firmware_bridge.compiling import c_function, compiled
 from firmware_bridge.intrinsics import call, view
 from firmware_bridge.links.base import HEADER, TIME_S, Driver
+from hil.simulation.physics import TWIN
 from hil.simulation.twin.link import TwinLink
 
 KINDS = (
@@ -103,9 +104,9 @@ def _read(context, sample):
 
 @compiled
 def _record_harm(wiring, u, t_s):
-    """Where the true rig has been since the fault, until when it was driven, and how long at full drive."""
+    """Where the true rig has been from the fault to the trip, when it was last driven, and how hard."""
     x, full = view(wiring.x, wiring.states, np.float64), False
-    for i in range(wiring.states):
+    for i in range(wiring.states if view(wiring.context, 1, TWIN)[0].armed else 0):
         wiring.least[i], wiring.most[i] = min(wiring.least[i], x[i]), max(wiring.most[i], x[i])
     for j in range(wiring.inputs):
         if u[j] != wiring.safe[j]:
@@ -188,7 +189,7 @@ def befalling(rig, track, mishap):
 
 
 def true_ranges(rig, harm):
-    """Of each state, from the fault on."""
+    """Of each state, from the fault to the trip."""
     return {name: (harm["least"][i], harm["most"][i]) for i, name in enumerate(rig.plant.states)}
 
 

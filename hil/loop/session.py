@@ -375,11 +375,12 @@ class Session:
             if reason == tick.BAD_SAMPLE:
                 cause = f"{name} is NaN or infinite. Check its sensor, or whether the twin diverged"
             else:
-                observer = self._observer_at_trip()
-                cause = f"{name} = {self._state['value']:.6g} is outside its limits [{low:g}, {high:g}]. " + (
-                    (observer and observer.explain_limit(name, float(self._state["value"])))
-                    or "Start nearer the operating point, ask for less, or widen [limits] if that is safe"
-                )
+                observer, value = self._observer_at_trip(), float(self._state["value"])
+                ask_less = "nearer the operating point, ask for less, or widen [limits] if that is safe"
+                why = f"Check for a faulty or reversed sensor or actuator. If there is none, start {ask_less}"
+                if observer:
+                    why = observer.explain_limit(name, value) or f"Start {ask_less}"
+                cause = f"{name} = {value:.6g} is outside its limits [{low:g}, {high:g}]. {why}"
         message = f"safety trip: {cause}. The safe input is applied."
         return Ending("trip", message, kind(message))
 
