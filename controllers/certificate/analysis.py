@@ -11,11 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from controllers.arrays import Array
 from controllers.certificate.claim import Claim
 from controllers.certificate.equilibrium import ClosedLoop, References, equilibrium, leverage_at
 from controllers.certificate.extended import extend, typical_sizes
 from controllers.errors import InputError
-from controllers.model.dictionary.jacobian_set import Array, JacobianSet, from_slopes, inverse_root
+from controllers.model.dictionary.jacobian_set import JacobianSet, from_slopes, inverse_root
 from controllers.model.dictionary.slopes import UNBOUNDED, bound_slopes
 
 __all__ = ["Ellipsoid", "attraction_estimate", "disturbance_gain", "invariant_ellipsoid", "overshoot"]

@@ -5,9 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
-import numpy as np
-from numpy.typing import NDArray
-
+from controllers.arrays import Array
 from controllers.certificate.witness import Witness
 from controllers.law.feedforward import Feedforward
 from controllers.law.spec import Law
@@ -67,9 +65,9 @@ class Claim:
 
     system: System
     plant: PlantSet
-    K: NDArray[np.float64]
-    offset: NDArray[np.float64]
-    P: NDArray[np.float64]
+    K: Array
+    offset: Array
+    P: Array
     """Over `coordinates`. The metric is its inverse."""
     beta: float
     dictionary: tuple[str, ...] = ()

@@ -11,11 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from controllers.arrays import Array
 from controllers.certificate.claim import Claim
 from controllers.certificate.extended import ExtendedPlant, extend, typical_sizes
 from controllers.errors import InputError, nearest_hint
 from controllers.model.dictionary.classes import jacobians_at
-from controllers.model.dictionary.jacobian_set import Array, inverse_root
+from controllers.model.dictionary.jacobian_set import inverse_root
 from controllers.model.dictionary.slopes import UNBOUNDED
 
 __all__ = ["ClosedLoop", "Equilibrium", "OpenLoop", "equilibrium"]

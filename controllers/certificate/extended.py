@@ -6,11 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controllers.arrays import Array
 from controllers.certificate.claim import Claim
 from controllers.errors import InputError, NoCertificate
 from controllers.model.dictionary import jacobian_set
 from controllers.model.dictionary.classes import bound_dictionary
-from controllers.model.dictionary.jacobian_set import Array, JacobianSet
+from controllers.model.dictionary.jacobian_set import JacobianSet
 from controllers.model.dictionary.slopes import bound_slopes
 from controllers.model.dictionary.sums import split_sum
 from controllers.model.expressions import Expression, Node

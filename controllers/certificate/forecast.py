@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import expm, matrix_balance
 
+from controllers.arrays import Array
 from controllers.certificate.claim import Claim
 from controllers.certificate.equilibrium import OpenLoop, equilibrium
 from controllers.certificate.extended import typical_sizes
@@ -17,7 +18,6 @@ from controllers.certificate.sampled import SampledLoop
 from controllers.certificate.witness import Timing
 from controllers.errors import InputError
 from controllers.model.design import Nonlinearity
-from controllers.model.dictionary.jacobian_set import Array
 from controllers.printing import number
 
 __all__ = ["LinearLoop", "band_warnings", "likely_delay_margin_s"]

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import expm, matrix_balance
 
+from controllers.arrays import Array
 from controllers.certificate.claim import Claim
 from controllers.certificate.extended import ExtendedPlant
-from controllers.model.dictionary.jacobian_set import Array
 
 __all__ = ["ClosedResponse", "OpenResponse"]
 

@@ -16,9 +16,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controllers.arrays import Array
 from controllers.certificate.claim import Claim
 from controllers.certificate.extended import ExtendedPlant
-from controllers.model.dictionary.jacobian_set import Array, JacobianSet, block_diagonal, inverse_root
+from controllers.model.dictionary.jacobian_set import JacobianSet, block_diagonal, inverse_root
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from controllers.arrays import Array
 from controllers.certificate.claim import Claim
 from controllers.certificate.equilibrium import OpenLoop, equilibrium, resting_values
 from controllers.certificate.extended import ExtendedPlant
 from controllers.certificate.frequency import OpenResponse, Response
-from controllers.model.dictionary.jacobian_set import Array
 from controllers.printing import number
 
 __all__ = ["input_jitter", "jitter_warnings"]

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from controllers.arrays import Array
 from controllers.certificate.claim import Claim, Margins
 from controllers.certificate.proof.coverage import dead_times_at
 from controllers.certificate.proof.wrapping import longest_period_ticks
 from controllers.certificate.sampled import SampledLoop
-from controllers.model.dictionary.jacobian_set import Array
 
 __all__ = ["delay_margin_s", "loop_margins", "point_margins", "standing_margins"]
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from controllers.arrays import Array
 from controllers.certificate.claim import Claim
 from controllers.certificate.extended import ExtendedPlant
 from controllers.model.dictionary import jacobian_set
 from controllers.model.dictionary.classes import is_claimed, jacobians_at
-from controllers.model.dictionary.jacobian_set import Array
 from controllers.model.dictionary.slopes import UNBOUNDED, bound_slopes, sample_box, steepest_points
 
 __all__ = ["plant_errors", "signal_slopes"]

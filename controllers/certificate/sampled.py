@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import expm, matrix_balance
 
+from controllers.arrays import Array
 from controllers.certificate.claim import Claim
 from controllers.certificate.extended import extend
 from controllers.certificate.points import plant_errors, signal_slopes
@@ -18,7 +19,7 @@ from controllers.certificate.proof.coverage import covers
 from controllers.certificate.proof.wrapping import require_readable
 from controllers.errors import NoCertificate
 from controllers.law.linear import linear_tick
-from controllers.model.dictionary.jacobian_set import Array, square_root
+from controllers.model.dictionary.jacobian_set import square_root
 from controllers.printing import duration
 
 __all__ = ["SampledLoop", "require_sampled"]

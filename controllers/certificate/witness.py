@@ -3,8 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-import numpy as np
-from numpy.typing import NDArray
+from controllers.arrays import Array
 
 __all__ = ["Timing", "Witness"]
 
@@ -33,7 +32,7 @@ class Witness:
     """Of the rational model of the delay. At zero, the whole delay counts as an error."""
     claimed_class: bool
     """Whether the dictionary is bounded by the user's class, instead of by its own slopes."""
-    storage: NDArray[np.float64]
+    storage: Array
     """The Lyapunov matrix X."""
     multipliers: Mapping[str, float]
     """By the name of the error channel."""

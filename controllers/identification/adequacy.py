@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controllers.identification.blocks import Array
+from controllers.arrays import Array
 from controllers.identification.diagnosis import ResidualDiagnosis, RowFit
 from controllers.identification.wording import percent
 from controllers.printing import number

@@ -13,7 +13,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controllers.identification.blocks import Array, added_signals, read_blocks
+from controllers.arrays import Array
+from controllers.identification.blocks import added_signals, read_blocks
 from controllers.identification.feedback import input_source
 from controllers.identification.log_predictor import (
     DRIVING,

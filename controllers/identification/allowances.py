@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from controllers.identification.blocks import Array
+from controllers.arrays import Array
 from controllers.identification.filters import second_difference
 from controllers.identification.regression import Regression
 from controllers.identification.survey import Survey

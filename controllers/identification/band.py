@@ -6,7 +6,8 @@ import numpy as np
 from scipy.ndimage import median_filter, uniform_filter1d
 from scipy.signal import periodogram
 
-from controllers.identification.blocks import Array, SampleBlock
+from controllers.arrays import Array
+from controllers.identification.blocks import SampleBlock
 from controllers.identification.model import Model
 from controllers.identification.survey import Survey
 from controllers.identification.windows import Windows

@@ -7,12 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from controllers.arrays import Array
 from controllers.identification.model import Model
 from controllers.identification.recording import Chunk, Recording
 from controllers.identification.spikes import mend
 from controllers.model.system import System
-
-Array = NDArray[np.float64]
 
 # Fixed, so that a result does not depend on how a file format happens to be read.
 BLOCK_ROWS = 32_768

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg, special
 
-from controllers.identification.blocks import Array
+from controllers.arrays import Array
 
 _DRAWS = 1500
 # Real errors have longer tails than normal ones. Without this, 1.5% of the campaign's 99% sets missed.

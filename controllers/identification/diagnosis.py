@@ -9,8 +9,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from controllers.arrays import Array
 from controllers.identification.allowances import MARGIN, quadrature_norms
-from controllers.identification.blocks import Array
 from controllers.identification.model import Model, Regressor
 from controllers.identification.regression import ROUNDING, Regression
 from controllers.identification.windows import Windows

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from controllers.identification.blocks import Array
+from controllers.arrays import Array
 from controllers.identification.matrices import DataMatrices
 from controllers.identification.model import Model
 from controllers.identification.moments import STRETCHES, EquationRows, Moments, equation_moments

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from controllers.arrays import Array
 from controllers.errors import NoCertificate
-from controllers.identification.blocks import Array
 from controllers.identification.estimator import Estimate, estimate
 from controllers.identification.model import Model
 from controllers.identification.rank import require_rank

@@ -13,7 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from controllers.identification.blocks import Array, SampleBlock
+from controllers.arrays import Array
+from controllers.identification.blocks import SampleBlock
 from controllers.identification.model import Model
 
 # Samples of the past from which any linear loop is taken to be predictable, and the newest of those

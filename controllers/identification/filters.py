@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import get_lapack_funcs
 
+from controllers.arrays import Array
 
-def lagged(
-    signals: NDArray[Any], step_s: NDArray[np.float64], pole_rad_s: complex, held: bool = False
-) -> Any:
+
+def lagged(signals: NDArray[Any], step_s: Array, pole_rad_s: complex, held: bool = False) -> Any:
     """ζ at every sample, where dζ/dt = pole (signal - ζ), for each column of `signals`.
 
     `step_s` is the time since the sample before, and infinite where ζ starts afresh at the signal's value.
@@ -27,6 +27,6 @@ def lagged(
     return get_lapack_funcs("tbtrs", (bands, drive))(bands, drive, uplo="L", diag="U")[0]
 
 
-def second_difference(samples: NDArray[np.float64]) -> NDArray[np.float64]:
+def second_difference(samples: Array) -> Array:
     """Along the first axis. The first and last rows are rubbish."""
     return np.roll(samples, 1, axis=0) - 2 * samples + np.roll(samples, -1, axis=0)

@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
+from controllers.arrays import Array
 from controllers.errors import NoCertificate
 from controllers.identification import caveats
 from controllers.identification.adequacy import misfits
 from controllers.identification.band import excited_band_hz, ringing_hz
-from controllers.identification.blocks import Array
 from controllers.identification.dead_time import delay_range_s, find_hidden_lag
 from controllers.identification.diagnosis import ResidualDiagnosis, diagnose
 from controllers.identification.estimator import EVIDENT_MISFIT, Estimate, refine

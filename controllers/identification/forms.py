@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from controllers.arrays import Array
 from controllers.errors import InputError, NoCertificate
-from controllers.identification.blocks import Array
 from controllers.identification.dead_time import with_estimated_delay, with_fitted_delay, with_unheld_input
 from controllers.identification.estimator import TOO_WEAK
 from controllers.identification.excerpt_fits import EVIDENCE, ExcerptFits

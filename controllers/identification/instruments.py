@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from controllers.identification.blocks import Array
+from controllers.arrays import Array
 from controllers.identification.filters import lagged
 from controllers.identification.matrices import orthonormal
 from controllers.identification.model import Model

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import linalg
 
+from controllers.arrays import Array
 from controllers.errors import NoCertificate
-from controllers.identification.blocks import Array
 from controllers.identification.model import Model
 from controllers.identification.survey import Survey
 from controllers.identification.windows import Windows

@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from controllers.arrays import Array
 from controllers.errors import NoCertificate
-from controllers.identification.blocks import Array, SampleBlock
+from controllers.identification.blocks import SampleBlock
 from controllers.identification.matrices import orthonormal
 from controllers.identification.model import Model
 from controllers.identification.recording import Recording

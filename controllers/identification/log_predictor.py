@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from controllers.identification.blocks import Array, SampleBlock
+from controllers.arrays import Array
+from controllers.identification.blocks import SampleBlock
 from controllers.model.system import System
 
 Mask = NDArray[np.bool_]

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from controllers.identification.blocks import Array
+from controllers.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
+from controllers.arrays import Array
 from controllers.errors import InputError
 from controllers.identification.recording import Recording
 from controllers.model.dictionary.gradients import gradient_at
@@ -142,7 +142,7 @@ class Model:
         """A fitted row, as a message names it."""
         return target if target in self.system.outputs else f"d({target})/dt"
 
-    def slopes(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
+    def slopes(self, points: Array) -> Array:
         """For each of the set's columns, the mean of its formula's gradient in the states, over `points`.
 
         A point is a row of regressors. For a lag this is the gradient of its signal.
@@ -153,7 +153,7 @@ class Model:
         ]
         return np.nan_to_num(gradients, posinf=0, neginf=0).mean(axis=1)[:, : len(self.system.states)]
 
-    def with_known_rows(self, fitted: NDArray[np.float64]) -> NDArray[np.float64]:
+    def with_known_rows(self, fitted: Array) -> Array:
         """Θ of the plant set, from the coefficients of the fitted rows."""
         states = self.system.states
         theta = np.zeros((len(states) + len(self.system.outputs), self.set_width))
@@ -163,7 +163,7 @@ class Model:
         theta[self.fitted_rows] = fitted[:, : self.set_width]
         return theta
 
-    def jacobian(self, fitted: NDArray[np.float64], slopes: NDArray[np.float64]) -> NDArray[np.float64]:
+    def jacobian(self, fitted: Array, slopes: Array) -> Array:
         """The fitted plant's mean Jacobian in [x; ζ], given the `slopes` of its columns."""
         count, lags = len(self.system.states), self.structure.lags.lags
         theta, first_lag = self.with_known_rows(fitted)[:count], self.set_width - len(lags)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 from scipy import fft
 
-from controllers.identification.blocks import Array
+from controllers.arrays import Array
 from controllers.identification.matrices import orthonormal
 from controllers.identification.spectra import Spectrum, noise_levels
 

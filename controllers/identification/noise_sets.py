@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from controllers.arrays import Array
 from controllers.errors import NoCertificate
 from controllers.identification.allowances import quadrature_norms, sensor_gram
-from controllers.identification.blocks import Array
 from controllers.identification.confidence import enclosing_set, row_by_row
 from controllers.identification.estimator import Estimate
 from controllers.identification.model import Model

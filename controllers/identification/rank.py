@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from controllers.arrays import Array
 from controllers.errors import NoCertificate
-from controllers.identification.blocks import Array
 from controllers.identification.model import Model
 from controllers.identification.regression import Regression
 from controllers.identification.survey import Survey

@@ -4,11 +4,13 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
+
+from controllers.arrays import Array
 
 __all__ = ["Recording"]
 
-Chunk = dict[str, NDArray[np.float64]]
+Chunk = dict[str, Array]
 
 
 @dataclass(frozen=True)

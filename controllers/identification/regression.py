@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import solve_triangular
 
-from controllers.identification.blocks import Array
+from controllers.arrays import Array
 from controllers.identification.matrices import DataMatrices
 
 # A residual below this share of the terms that make up its row is rounding.

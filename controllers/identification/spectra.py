@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft, linalg
 
-from controllers.identification.blocks import Array
+from controllers.arrays import Array
 from controllers.identification.instruments import build_instruments
 from controllers.identification.matrices import DataMatrices
 from controllers.identification.model import Model

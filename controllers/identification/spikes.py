@@ -3,12 +3,14 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from controllers.arrays import Array
+
 # A spike stands this many ordinary steps clear of its neighbours. For white noise that is nine deviations.
 _STEPS = 4.0
 _FEWEST_ROWS, _MOST_SHARE = 30, 0.05
 
 
-def mend(readings: NDArray[np.float64], run: NDArray[np.int64]) -> NDArray[np.intp]:
+def mend(readings: Array, run: NDArray[np.int64]) -> NDArray[np.intp]:
     """Replace each spike of one or two rows, in place, by the line between its neighbours. Returns the rows.
 
     A plant's own motion does not jump away and straight back by several times its steps before and after.

@@ -17,8 +17,9 @@ from numpy.polynomial.legendre import legvander
 from numpy.typing import NDArray
 from scipy import sparse
 
+from controllers.arrays import Array
 from controllers.errors import InputError
-from controllers.identification.blocks import Array, SampleBlock
+from controllers.identification.blocks import SampleBlock
 from controllers.identification.filters import lagged, second_difference
 from controllers.identification.matrices import DataMatrices
 from controllers.identification.model import Model, Regressor

@@ -12,6 +12,7 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from controllers.arrays import Array
 from controllers.law.assembly import Assembly, offsets
 from controllers.law.machine_code import compile_tick, slot_of
 from controllers.law.spec import Law
@@ -52,13 +53,13 @@ class CompiledLaw:
         self.carried = self._carried()
         """A row for each labelled entry: a hash of its label, its slot, and whether it is only watched."""
 
-    def __getitem__(self, name: str) -> NDArray[np.float64]:
+    def __getitem__(self, name: str) -> Array:
         return self.memory[self.layout[name]]
 
     def slot(self, cell: Value) -> int:
         return slot_of(cell, self.layout)
 
-    def step(self, x: ArrayLike, dt_s: float) -> NDArray[np.float64]:
+    def step(self, x: ArrayLike, dt_s: float) -> Array:
         """One tick from Python. `x` is the states, then the outputs; estimated entries are ignored."""
         self.signals[:] = x
         status = self._tick(self.memory.ctypes.data, dt_s)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
+from controllers.arrays import Array
 from controllers.law.block import UNBOUNDED
 from controllers.law.spec import Law
 from controllers.model.dictionary.classes import jacobians_at
@@ -13,7 +13,6 @@ from controllers.model.dictionary.slopes import sample_box
 
 __all__ = ["FittedPlant", "Rest"]
 
-Array = NDArray[np.float64]
 
 _SLOPE_SAMPLES = 64
 _MISFITS = (0.05, 0.35)  # the shares of a row left unexplained at which mistrust begins, and is whole

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from controllers.arrays import Array
 from controllers.law.assembly import Assembly
 from controllers.law.block import ContinuousState
 from controllers.law.spec import Law
@@ -20,8 +20,6 @@ from controllers.law.statements import Accumulate, If, Note, Operand, Set, State
 from controllers.model.expressions import Expression
 
 __all__ = ["ContinuousState", "LinearTick", "continuous_states", "linear_tick"]
-
-Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
+
+from controllers.arrays import Array
 
 __all__ = ["MonitorSpec"]
 
@@ -33,25 +34,25 @@ class MonitorSpec:
     """How long the rig is given to answer."""
     slowest_swing_s: float
     """A swing of an input that takes longer is no part of an oscillation."""
-    impulse: NDArray[np.float64]
+    impulse: Array
     """A row for each input, over [x; ζ]."""
-    push: NDArray[np.float64]
+    push: Array
     """A row for each input, over [x; v; Q; 1]."""
-    low: NDArray[np.float64]
-    high: NDArray[np.float64]
+    low: Array
+    high: Array
     """Beyond these values of v, an input counts as saturated."""
-    least_push: NDArray[np.float64]
+    least_push: Array
     """For each input, the push that the rig must answer while that input is saturated."""
-    least_swing: NDArray[np.float64]
+    least_swing: Array
     """For each input, the swing from peak to peak that counts towards an oscillation."""
-    drive: NDArray[np.float64]
+    drive: Array
     """A row for each watched sensor, over the pushes. It gives the share of full drive on that signal.
 
     It is magnified for a rig that falls by itself, whose noisy readings may not stand still under any drive.
     """
-    sensitivity: NDArray[np.float64]
+    sensitivity: Array
     """For each watched sensor, one over the drive that must move its reading. Zero if none must."""
-    noisy_ranges: NDArray[np.float64]
+    noisy_ranges: Array
     """For each watched sensor, the [low, high] inside which its noise never lets it rest. Or [0, 0]."""
 
     @classmethod

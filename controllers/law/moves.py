@@ -12,8 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controllers.arrays import Array
 from controllers.law.block import UNBOUNDED
-from controllers.law.fitted import Array, FittedPlant
+from controllers.law.fitted import FittedPlant
 from controllers.law.spec import Law
 from controllers.law.steering import Steering
 

@@ -5,9 +5,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
-import numpy as np
-from numpy.typing import NDArray
-
+from controllers.arrays import Array
 from controllers.law.feedforward import Feedforward
 from controllers.law.monitor import MonitorSpec
 from controllers.model.dictionary.sums import split_sum
@@ -30,8 +28,8 @@ class Law:
 
     states: tuple[str, ...]
     inputs: tuple[str, ...]
-    K: NDArray[np.float64]
-    offset: NDArray[np.float64]
+    K: Array
+    offset: Array
     dictionary: tuple[str, ...] = ()
     track: Mapping[str, float] = field(default_factory=dict)
     """Default reference of each tracked output: a state, a measured output or an expression."""
@@ -57,7 +55,7 @@ class Law:
     friction: tuple[Friction, ...] = ()
     max_speed: Mapping[str, float] = field(default_factory=dict)
     max_acceleration: Mapping[str, float] = field(default_factory=dict)
-    input_ways: NDArray[np.float64] | None = None
+    input_ways: Array | None = None
     """A column for each way in which the plan may move the inputs. None: each by itself."""
 
     monitor: MonitorSpec | None = None

@@ -12,15 +12,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from controllers.arrays import Array
 from controllers.law.block import UNBOUNDED
 from controllers.law.feedforward import Opposed
 from controllers.law.spec import Law
 
 __all__ = ["Pair", "off_and_full", "on_diagonals", "on_lines", "over_inputs", "pairs_of"]
 
-Array = NDArray[np.float64]
 Limits = Mapping[str, tuple[float, float]]
 
 

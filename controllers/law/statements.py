@@ -11,9 +11,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypeVar
 
-import numpy as np
-from numpy.typing import NDArray
-
+from controllers.arrays import Array
 from controllers.model.expressions import Expression
 
 T = TypeVar("T")
@@ -148,7 +146,7 @@ class Variable:
 
     name: str
     kind: Kind
-    initial: NDArray[np.float64]
+    initial: Array
     remark: str = ""
     labels: tuple[str | None, ...] = ()
     """What each entry means. On a swap, an entry keeps its value if the law before had the same label."""

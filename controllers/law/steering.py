@@ -8,8 +8,9 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import expm, orth, solve_continuous_are
 
+from controllers.arrays import Array
 from controllers.law.feedforward import Feedforward
-from controllers.law.fitted import Array, FittedPlant
+from controllers.law.fitted import FittedPlant
 from controllers.law.spec import Law
 
 __all__ = ["Steering", "planned_step"]

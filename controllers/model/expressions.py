@@ -10,8 +10,9 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from controllers.arrays import Array
 from controllers.errors import InputError, nearest_hint
 
 __all__ = ["Expression", "parse"]
@@ -75,7 +76,7 @@ class Expression:
         none: frozenset[str] = frozenset()
         return self.fold(lambda _: none, lambda name: none | {name}, lambda _, *parts: none.union(*parts))
 
-    def evaluate(self, values: Mapping[str, ArrayLike]) -> NDArray[np.float64]:
+    def evaluate(self, values: Mapping[str, ArrayLike]) -> Array:
         """The value, element by element. Outside a function's domain it is NaN, with no warning."""
         with np.errstate(all="ignore"):
             result: Any = self.fold(

@@ -4,9 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
-import numpy as np
-from numpy.typing import NDArray
-
+from controllers.arrays import Array
 from controllers.model.friction import Friction
 from controllers.model.lags import LagBank
 from controllers.model.shaping import InputShaping
@@ -28,10 +26,10 @@ class PlantSet:
     A row known by construction has zeros in its row and column of S.
     """
 
-    theta: NDArray[np.float64]
-    S: NDArray[np.float64]
-    F: NDArray[np.float64]
-    bias: NDArray[np.float64]
+    theta: Array
+    S: Array
+    F: Array
+    bias: Array
     """The constant disturbance as estimated during the experiment; zero where none is declared."""
     guarantee: Guarantee
     confidence: float | None

@@ -3,9 +3,10 @@
 from typing import Annotated, Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from pydantic import Field, field_validator
 
+from controllers.arrays import Array
 from controllers.schema import Finite, Section
 
 __all__ = ["InputShaping"]
@@ -30,12 +31,12 @@ class InputShaping(Section):
             raise ValueError(f"write [low, high], not {list(ends)}")
         return ends
 
-    def effect(self, command: ArrayLike) -> NDArray[np.float64]:
+    def effect(self, command: ArrayLike) -> Array:
         """v for each u. It never falls as u rises, so it maps the limits of u to those of v."""
         beyond: Any = np.asarray(command, dtype=float) - np.clip(command, *self.dead_zone)
         return np.asarray(np.sign(beyond) * np.abs(beyond) ** self.exponent)
 
-    def command(self, effect: ArrayLike) -> NDArray[np.float64]:
+    def command(self, effect: ArrayLike) -> Array:
         """The u whose effect is v. For v = 0 it is the middle of the dead zone."""
         low, high = self.dead_zone
         size = (high - low) / 2 + np.abs(effect) ** (1 / self.exponent)

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from controllers.identification.blocks import Array
+from controllers.arrays import Array
 
 FOLDS = 4
 _SMOOTH = np.array([1, 6, 15, 20, 15, 6, 1]) / 64

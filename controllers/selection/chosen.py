@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from controllers.arrays import Array
 from controllers.model.design import Design
 from controllers.model.plant_set import PlantSet
 from controllers.model.system import System
@@ -49,7 +49,7 @@ class ChosenModel:
         return (*self.system.states, *self.system.inputs, *self.design.dictionary, *self.plant.lags.names)
 
     @property
-    def errors(self) -> NDArray[np.float64]:
+    def errors(self) -> Array:
         """How far each coefficient of a plant in the set can lie from the fitted one."""
         return np.outer(np.sqrt(np.diag(self.plant.S)), np.linalg.norm(self.plant.F, axis=0))
 

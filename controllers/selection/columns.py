@@ -9,7 +9,7 @@ from collections.abc import Callable, Hashable
 
 import numpy as np
 
-from controllers.identification.blocks import Array
+from controllers.arrays import Array
 from controllers.model.expressions import parse
 from controllers.model.shaping import InputShaping
 from controllers.model.system import System

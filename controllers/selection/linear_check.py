@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from controllers.arrays import Array
 from controllers.certificate.claim import Claim, Margins
 from controllers.certificate.extended import extend
 from controllers.certificate.point_margins import loop_margins
 from controllers.certificate.sampled import SampledLoop
-from controllers.identification.blocks import Array
 from controllers.model.dictionary.classes import jacobians_at
 from controllers.model.expressions import parse
 from controllers.model.plant_set import PlantSet

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.signal import lfilter, savgol_filter
 
-from controllers.identification.blocks import Array, SampleBlock
+from controllers.arrays import Array
+from controllers.identification.blocks import SampleBlock
 from controllers.model.system import System
 
 SHORTEST_RUN_ROWS = 24

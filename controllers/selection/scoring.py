@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controllers.identification.blocks import Array
+from controllers.arrays import Array
 from controllers.selection.bands import FOLDS
 from controllers.selection.columns import BandColumns
 from controllers.selection.hypothesis import Hypothesis

@@ -8,7 +8,7 @@ in each equation, which makes a far sharper test.
 
 import numpy as np
 
-from controllers.identification.blocks import Array
+from controllers.arrays import Array
 from controllers.selection.columns import BandColumns
 from controllers.selection.hypothesis import Hypothesis
 from controllers.selection.scoring import Scorer

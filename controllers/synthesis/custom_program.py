@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
+from controllers.arrays import Array
 from controllers.certificate.controller import Controller
 from controllers.errors import InputError
-from controllers.model.dictionary.jacobian_set import Array
 from controllers.synthesis.least_gain import LeastGain
 from controllers.synthesis.scaled import ScaledProblem
 from controllers.synthesis.solver import SolverFailure, value

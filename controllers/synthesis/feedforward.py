@@ -9,10 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controllers.arrays import Array
 from controllers.certificate.controller import Controller
 from controllers.law.block import UNBOUNDED
 from controllers.law.feedforward import Feedforward
-from controllers.law.fitted import Array, FittedPlant
+from controllers.law.fitted import FittedPlant
 from controllers.law.moves import BRAKING, INPUT_SHARE, Limits, Pace, limited_signals, move_bounds
 from controllers.law.split_range import on_diagonals
 from controllers.law.steering import Steering

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from controllers.model.dictionary.jacobian_set import Array
+from controllers.arrays import Array
 
 Matrix = cp.Expression | Array
 Scalar = cp.Expression | float

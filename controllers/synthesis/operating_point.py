@@ -5,11 +5,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from controllers.arrays import Array
 from controllers.certificate.controller import Controller
 from controllers.certificate.equilibrium import OpenLoop, equilibrium, least_squares, resting_values
 from controllers.certificate.extended import typical_sizes
 from controllers.errors import InputError
-from controllers.model.dictionary.jacobian_set import Array
 from controllers.model.dictionary.slopes import UNBOUNDED
 
 # An equilibrium counts as the one asked for within this fraction of each name's typical size.

@@ -6,12 +6,12 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from controllers.arrays import Array
 from controllers.certificate.controller import Controller
 from controllers.certificate.extended import extend, typical_sizes
 from controllers.errors import InputError
 from controllers.model.design import Design
 from controllers.model.dictionary.classes import is_claimed, needs_bounded_slopes
-from controllers.model.dictionary.jacobian_set import Array
 from controllers.model.dictionary.slopes import UNBOUNDED
 from controllers.model.plant_set import PlantSet
 from controllers.model.system import System

@@ -7,6 +7,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from controllers.arrays import Array
 from controllers.certificate.check import check_inequalities
 from controllers.certificate.controller import Controller
 from controllers.certificate.extended import extend
@@ -15,7 +16,6 @@ from controllers.certificate.sampled import SampledLoop
 from controllers.errors import InputError, NoCertificate
 from controllers.model.design import Design, Nonlinearity, law_variables
 from controllers.model.dictionary.classes import bound_dictionary, needs_bounded_slopes
-from controllers.model.dictionary.jacobian_set import Array
 from controllers.model.expressions import parse
 from controllers.model.plant_set import PlantSet
 from controllers.model.system import System

@@ -9,9 +9,9 @@ from typing import Any, TypeVar, cast
 import cvxpy as cp
 import numpy as np
 
+from controllers.arrays import Array
 from controllers.errors import InputError, nearest_hint
 from controllers.model.design import Design
-from controllers.model.dictionary.jacobian_set import Array
 from controllers.threads import single_threaded
 
 Function = TypeVar("Function", bound=Callable[..., Any])

@@ -12,10 +12,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from controllers.arrays import Array
 from controllers.certificate.claim import Margins
 from controllers.certificate.controller import Controller
 from controllers.law.feedforward import Opposed
-from controllers.law.fitted import Array, FittedPlant
+from controllers.law.fitted import FittedPlant
 from controllers.law.split_range import Pair, off_and_full, on_lines
 from controllers.model.design import Design
 from controllers.printing import number

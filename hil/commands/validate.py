@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from controllers.arrays import Array
 from controllers.certificate.controller import Controller
 from controllers.model.plant_set import PlantSet
 from hil.errors import InputError
@@ -19,7 +20,6 @@ from hil.loop.foreground import Progress
 from hil.loop.references import ReferenceLike
 from hil.rig import Rig, load_rig
 from hil.rig.names import check_known
-from hil.simulation.fitted import Array
 from hil.validation.draws import draw_plants
 from hil.validation.setup import TrialSetup
 from hil.validation.starts import draw_offsets

@@ -2,6 +2,7 @@
 
 import time
 
+from controllers.arrays import Array
 from controllers.certificate.controller import Controller
 from hil.connect import TWIN
 from hil.daemon import requests
@@ -16,7 +17,7 @@ from hil.loop.experiment import experiment_program, plan_excitation, with_experi
 from hil.loop.free_angles import FreeAngle, free_angles
 from hil.loop.program import Program, constant_law
 from hil.loop.reference_checks import check_references
-from hil.loop.references import Array, wanted_references
+from hil.loop.references import wanted_references
 from hil.loop.schedule import pack_schedule
 from hil.rig import Rig
 from hil.rig.run_section import ReferenceFile

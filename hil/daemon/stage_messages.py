@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from controllers.arrays import Array
 from controllers.certificate.controller import Controller
 from hil.daemon.requests import StageFields
 from hil.errors import InputError
-from hil.loop.stages import Array, Feedback, Stage, StageRows
+from hil.loop.stages import Feedback, Stage, StageRows
 from hil.rig import Rig
 from hil.rig.names import check_known
 

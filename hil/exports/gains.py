@@ -8,6 +8,7 @@ import numpy as np
 import scipy.io
 from numpy.typing import NDArray
 
+from controllers.arrays import Array
 from controllers.certificate.controller import Controller
 from controllers.model.shaping import InputShaping
 
@@ -71,5 +72,5 @@ def _cells(texts: Iterable[str]) -> NDArray[np.object_]:
     return np.array(list(texts), dtype=object)
 
 
-def _ranges(ranges: Mapping[str, tuple[float, float]], names: Sequence[str]) -> NDArray[np.float64]:
+def _ranges(ranges: Mapping[str, tuple[float, float]], names: Sequence[str]) -> Array:
     return np.array([ranges.get(name, (-math.inf, math.inf)) for name in names], dtype=float)

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controllers.arrays import Array
 from controllers.printing import duration, number
 from hil.errors import InputError
 from hil.logs.headings import TICKS_PER_SECOND, split_time_unit, time_unit
-from hil.logs.table import Array, LogTable, RowBlock, describe_column, quoted
+from hil.logs.table import LogTable, RowBlock, describe_column, quoted
 from hil.rig.log_section import LogSection
 
 EPOCH_S = 1e8  # a time beyond this is a date, counted from 1970

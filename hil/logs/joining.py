@@ -9,12 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controllers.arrays import Array
 from controllers.printing import duration
 from hil.errors import InputError
 from hil.logs.clock import AGREEMENT
 from hil.logs.matching import required_signals
 from hil.logs.samples import Chunk, Samples
-from hil.logs.table import BLOCK_ROWS, Array
+from hil.logs.table import BLOCK_ROWS
 from hil.rig import Rig
 from hil.rig.log_section import side_signals
 

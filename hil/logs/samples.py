@@ -5,10 +5,11 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from numpy.typing import NDArray
 
+from controllers.arrays import Array
 from hil.errors import InputError
 from hil.logs.clock import Clock, find_clock, refuse_timeless
 from hil.logs.matching import has_heading, required_signals
-from hil.logs.table import Array, Flaw, LogTable, RowBlock, describe_column
+from hil.logs.table import Flaw, LogTable, RowBlock, describe_column
 from hil.rig import Rig
 from hil.rig.log_section import LogSection, side_signals
 

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from controllers.arrays import Array
 
 BLOCK_ROWS = 65_536
 MAX_COLUMNS = 1024

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
+from controllers.arrays import Array
 from hil.files import refuse_existing
 from hil.rig import Rig
 
@@ -55,9 +55,7 @@ class LogWriter:
             self._file.close()
             raise
 
-    def write(
-        self, columns: Mapping[str, NDArray[np.float64]] | None, events: Sequence[Mapping[str, Any]] = ()
-    ) -> None:
+    def write(self, columns: Mapping[str, Array] | None, events: Sequence[Mapping[str, Any]] = ()) -> None:
         """Append a batch of rows (or none) and the events that go with it."""
         arrays = [np.empty(0) if columns is None else columns[name] for name in self.columns]
         batch = pa.RecordBatch.from_arrays([_wrap(values) for values in arrays], schema=self._schema)
@@ -87,7 +85,7 @@ class LogWriter:
         self.size_bytes += size_bytes
 
 
-def _wrap(values: NDArray[np.float64]) -> pa.Array:
+def _wrap(values: Array) -> pa.Array:
     # pa.array would import pandas where it is installed, which takes a third of a second.
     buffer = pa.py_buffer(np.ascontiguousarray(values, dtype=np.float64))
     return pa.Array.from_buffers(pa.float64(), len(values), [None, buffer])

@@ -1,8 +1,6 @@
 """What a controller must pass before it may drive a rig."""
 
-import numpy as np
-from numpy.typing import NDArray
-
+from controllers.arrays import Array
 from controllers.certificate.check import check_inequalities
 from controllers.certificate.controller import Controller
 from controllers.certificate.proof.coverage import missed_ticks_covered
@@ -106,7 +104,7 @@ def limit_conflicts(rig: Rig, controller: Controller) -> list[str]:
     return conflicts
 
 
-def schedule_for(rig: Rig, controller: Controller) -> NDArray[np.float64]:
+def schedule_for(rig: Rig, controller: Controller) -> Array:
     """The rig file's references as the tick reads them. Raises InputError if the rig cannot follow them."""
     references = wanted_references(rig, controller.track)
     free = free_angles(rig, controller)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from controllers.arrays import Array
 from controllers.model.design import MOST_HIDDEN_STATES
 from firmware_bridge.links.base import Driver, PlantInfo
 from hil.loop import tick
@@ -19,8 +20,6 @@ RING_ROWS = (2**14, 2**18)
 UNPACED_ROWS = 2**16  # a twin that outruns the clock is logged faster in large pieces
 COLUMNS_PER_OUTPUT = 4  # the output, its reference, its integrator and its plan
 SPARE_COLUMNS = 4
-
-Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True)

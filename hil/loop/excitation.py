@@ -4,13 +4,11 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
 
+from controllers.arrays import Array
 from hil.errors import InputError
 from hil.rig import Rig
 from hil.rig.experiment_section import EVERY_INPUT, ExperimentSection
-
-Array = NDArray[np.float64]
 
 MAX_ROWS = 2**21  # a longer experiment repeats the table
 TONES = 40

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from controllers.arrays import Array
 from controllers.certificate.controller import Controller
 from hil.errors import InputError
 from hil.logs.writer import LogWriter
@@ -50,7 +50,7 @@ def experiment_program(
     plan: Excitation,
     controller: Controller | None,
     *,
-    schedule: NDArray[np.float64] | None = None,
+    schedule: Array | None = None,
     then_stop: bool = True,
 ) -> Program:
     """`plan` on top of a checked controller, or else of the experiment's centre and rough gains."""

@@ -8,8 +8,8 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from controllers.arrays import Array
 from controllers.certificate.claim import Claim
 from hil.rig import Rig
 
@@ -81,7 +81,7 @@ def _has_spring(controller: Claim, angle: str) -> bool:
     plant = controller.plant
     sources = {lag.name: lag.signal for lag in plant.lags.lags}
 
-    def held(signal: str) -> NDArray[np.float64]:
+    def held(signal: str) -> Array:
         """The regressors' change once `signal` has risen by one and its lags have followed."""
         return np.array([sources.get(name, name) == signal for name in controller.regressors], dtype=float)
 

@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from controllers.arrays import Array
 from controllers.printing import duration, number
-
-Array = NDArray[np.float64]
 
 BAND = 0.05  # of the largest step: an output that stays this near its reference has settled
 LARGE = 0.25  # of the largest step: after a smaller one, noise and stiction would pass for overshoot

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from controllers.arrays import Array
 from controllers.law.block import UNBOUNDED
 from controllers.law.compiled import CompiledLaw
 from controllers.law.spec import Law
@@ -56,7 +56,7 @@ _numbers = itertools.count(1)
 class Excitation:
     """A table added to the law's output for `duration_s`. A soft limit or `burst_s` cuts it into bursts."""
 
-    table: NDArray[np.float64]
+    table: Array
     duration_s: float
     soft_limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     burst_s: float = math.inf
@@ -128,7 +128,7 @@ class Program:
         drive: bool = True,
         duration_s: float | None = None,
         excitation: Excitation | None = None,
-        schedule: NDArray[np.float64] | None = None,
+        schedule: Array | None = None,
         guard: Mapping[str, tuple[float, float]] | None = None,
         then: "Program | None" = None,
         rests: bool = False,

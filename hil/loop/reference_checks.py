@@ -8,13 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from controllers.arrays import Array
 from controllers.certificate.controller import Controller
 from controllers.certificate.proof.wrapping import HEADROOM
 from controllers.certificate.references import check_reference
 from controllers.printing import duration, number
 from hil.errors import InputError
 from hil.loop.free_angles import FreeAngle
-from hil.loop.references import CLOSE_TIMES, Array, Reference
+from hil.loop.references import CLOSE_TIMES, Reference
 from hil.loop.short_way import HALF_TURN_RAD, followed, pack_way
 from hil.rig import Rig
 

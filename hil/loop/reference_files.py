@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from controllers.arrays import Array
 from hil.errors import InputError
 from hil.logs.clock import waypoint_rate
 from hil.logs.matching import find_heading, find_time, is_in_degrees, is_in_radians
@@ -15,8 +16,6 @@ from hil.logs.samples import is_own
 from hil.logs.table import LogTable, describe_column, quoted
 from hil.rig import Rig
 from hil.rig.run_section import ReferenceFile
-
-Array = NDArray[np.float64]
 
 JUMP_TICKS = 1.5  # a lone change within this many ticks is a step, as in the log of an earlier run
 WRAP_TICKS = 10.0  # no rig is meant to make over half a turn in so few

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from pydantic import TypeAdapter, ValidationError
 
+from controllers.arrays import Array
 from controllers.errors import nearest_hint
 from controllers.model.expressions import Expression, parse
 from controllers.printing import duration
@@ -21,7 +21,6 @@ from hil.rig import Rig
 from hil.rig.problems import describe
 from hil.rig.run_section import TIME, Ramp, ReferenceFile, RunSection, WrittenReference
 
-Array = NDArray[np.float64]
 ReferenceLike = float | str | Path | Sequence[tuple[float, float]] | Mapping[str, Any]
 """A number, a formula of t, (time_s, value) steps, {"ramp": points}, a file's path or {"file": path, ...}."""
 

@@ -1,8 +1,8 @@
 """Events of the log that show in its rows."""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from controllers.arrays import Array
 from hil.loop.bench import Rows
 from hil.loop.events import Event
 
@@ -12,7 +12,7 @@ class RowEvents:
 
     def __init__(self) -> None:
         self._program = 0
-        self._last: dict[str, NDArray[np.float64]] = {}
+        self._last: dict[str, Array] = {}
 
     def __call__(self, rows: Rows) -> list[Event]:
         events = []

@@ -10,8 +10,8 @@ from typing import Any
 
 import numba
 import numpy as np
-from numpy.typing import NDArray
 
+from controllers.arrays import Array
 from controllers.law.spec import Law
 from controllers.model.expressions import Expression
 from firmware_bridge.compiling import compiled
@@ -19,8 +19,6 @@ from firmware_bridge.intrinsics import view
 from hil.loop.free_angles import FreeAngle
 from hil.loop.references import Reference, ReferenceLike, make_reference, require_tracked
 from hil.loop.short_way import WAY, pack_way
-
-Array = NDArray[np.float64]
 
 # A schedule is its size, its number of outputs and its start; each output's entry, way round, and rows.
 _HEADER = 3

@@ -10,8 +10,8 @@ from typing import Any
 
 import numba
 import numpy as np
-from numpy.typing import NDArray
 
+from controllers.arrays import Array
 from controllers.certificate.controller import Controller
 from controllers.law.compiled import CompiledLaw
 from controllers.law.monitor import FROZEN, OSCILLATING
@@ -97,7 +97,7 @@ class Session:
         self._paused = False
         self._delivered = 0  # rows that the sinks have had
         self._told: Program | None = None  # and whose the last of them were
-        self._schedule: NDArray[np.float64] | None = None
+        self._schedule: Array | None = None
         self._events: collections.deque[Event] = collections.deque()
         self._commanding = threading.Lock()
         self._drain_now = threading.Event()
@@ -155,7 +155,7 @@ class Session:
 
     def follow(
         self,
-        references: Mapping[str, Reference | ReferenceLike] | NDArray[np.float64],
+        references: Mapping[str, Reference | ReferenceLike] | Array,
         repeat_s: float | None = None,
     ) -> None:
         """Replace the running program's schedule, packed or not. {"x": 0.4} counts from the next tick."""

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from controllers.arrays import Array
 from firmware_bridge.compiling import allocating, compiled
 from hil.loop.free_angles import FreeAngle
 
@@ -49,7 +50,7 @@ def short_way(
 
 
 @allocating
-def followed(ways: NDArray[Any], path: NDArray[np.float64], present: float) -> NDArray[np.float64]:
+def followed(ways: NDArray[Any], path: Array, present: float) -> Array:
     """What the tick makes of the references in `path`, if it meets them one after another."""
     result, turns_rad = np.empty_like(path), 0.0
     for k in range(len(path)):

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
+from controllers.arrays import Array
 from controllers.certificate.controller import Controller
 from controllers.law.spec import Law
 from hil.errors import Stopped
@@ -20,8 +20,6 @@ from hil.loop.program import Excitation, Program, constant_law
 from hil.loop.schedule import pack_schedule
 from hil.loop.session import Session
 from hil.rig import Rig
-
-Array = NDArray[np.float64]
 
 POLL_S = 0.05
 KEPT_PIECES = 400  # of rows that nobody has collected: about 20 s of a rig that is being held

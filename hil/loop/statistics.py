@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from controllers.arrays import Array
 
 LEAST_US = 0.01
 BINS_PER_DECADE = 200  # percentiles are good to about 1%

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from controllers.arrays import Array
 from controllers.law.statements import NOT_FINITE
 from firmware_bridge.compiling import compiled, internal
 from firmware_bridge.intrinsics import call, load_acquire, store_release, view
@@ -74,16 +75,16 @@ class TickMemory(NamedTuple):
     plant_waits: bool  # for the loop, which may then wait for the log or for its next program
     flags: NDArray[np.int64]
     state: NDArray[Any]
-    ring: NDArray[np.float64]
-    sample: NDArray[np.float64]
-    command: NDArray[np.float64]  # in the plant's order
+    ring: Array
+    sample: Array
+    command: Array  # in the plant's order
     channel_of: NDArray[np.int64]  # -1 for a signal that is not sent
     slot_of: NDArray[np.int64]
-    limits: NDArray[np.float64]
-    anchor: NDArray[np.float64]  # NaN, or the angle near which a wrapping sensor's reading is taken to be
-    last: NDArray[np.float64]
-    safe: NDArray[np.float64]
-    u: NDArray[np.float64]
+    limits: Array
+    anchor: Array  # NaN, or the angle near which a wrapping sensor's reading is taken to be
+    last: Array
+    safe: Array
+    u: Array
     put_back: NDArray[np.int64]
     guard: GuardMemory
 

@@ -4,9 +4,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from controllers.arrays import Array
 from hil.loop.bench import Rows
 from hil.loop.events import Event
-from hil.loop.performance import Array, TrackingMeasures, holds, measure_tracking
+from hil.loop.performance import TrackingMeasures, holds, measure_tracking
 
 MOST_ROWS = 2**19
 LARGEST = 1e100  # its square is still a number

@@ -13,8 +13,8 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from numpy.typing import NDArray
 
+from controllers.arrays import Array
 from controllers.law.c_export.program import CProgram
 from controllers.law.spec import Law
 from firmware_bridge.links.base import PlantInfo
@@ -30,8 +30,6 @@ _SETTLE_S = 0.5  # how long to wait, after a stop, for a sample that shows the s
 
 # Called so, the law keeps the GIL. Winning it back from a busy thread takes longer than a tick.
 _STEP = ctypes.PYFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_double)
-
-Array = NDArray[np.float64]
 
 
 def prepare_follower() -> None:

@@ -7,8 +7,9 @@ import math
 from collections.abc import Callable, Mapping
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from controllers.arrays import Array
 from controllers.certificate.claim import Claim
 from controllers.model.expressions import parse
 from controllers.model.plant_set import PlantSet
@@ -16,8 +17,6 @@ from hil.rig import Rig
 from hil.rig.twin_section import TwinSection
 from hil.simulation.integrator import MOST_DEFAULT_SUBSTEPS, Equations, slots
 from hil.simulation.simulator import Simulator
-
-Array = NDArray[np.float64]
 
 STEP_RAD = 0.2  # of the fastest mode, in one RK4 step
 FRICTION_STEP_RAD = 2.0  # friction near rest is steep, but there RK4 need only be stable

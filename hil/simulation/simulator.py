@@ -5,8 +5,9 @@ import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from controllers.arrays import Array
 from controllers.model.system import System
 from firmware_bridge.links.base import HEADER, Driver, PlantInfo
 from hil.rig import Rig
@@ -65,7 +66,7 @@ class Simulator:
         self._fill_actuators(setup, system, rig.safe_input)
 
     @property
-    def state(self) -> NDArray[np.float64]:
+    def state(self) -> Array:
         """The true states and then the hidden ones, as a view that may be written to."""
         return self._signals[: len(self._initial)]
 
@@ -73,12 +74,12 @@ class Simulator:
         """How the tick reaches it, with no waiting."""
         return Driver(physics.read.address, physics.write.address, self.address)
 
-    def measure(self) -> NDArray[np.float64]:
+    def measure(self) -> Array:
         """What the sensors read now, in the order of `info.channels`."""
         physics.read.ctypes(self.address, _doubles(self._sample))
         return self._sample[HEADER : HEADER + len(self.info.channels)].copy()
 
-    def step(self, u: ArrayLike) -> tuple[NDArray[np.float64], NDArray[np.float64] | None]:
+    def step(self, u: ArrayLike) -> tuple[Array, Array | None]:
         """Hold `u` for one period. Returns the input really applied, and the derivatives as it began."""
         command = np.array(u, dtype=float).reshape(len(self.info.inputs))
         physics.write.ctypes(self.address, _doubles(command), _doubles(self._sample))
@@ -94,7 +95,7 @@ class Simulator:
         self.state[:], self._delay_line[:] = state, u
         self._fill(steps=0, acting=self._delay_line[0].tolist())
 
-    def keep_trace(self, rows: int) -> NDArray[np.float64]:
+    def keep_trace(self, rows: int) -> Array:
         """A ring that takes the true states and outputs at each tick."""
         self._trace = np.zeros((rows, len(self._signals)))
         self._fill(trace=self._trace.ctypes.data, trace_rows=rows)
@@ -145,5 +146,5 @@ def _ordered(values: Mapping[str, float], names: Sequence[str]) -> list[float]:
     return [values.get(name, 0.0) for name in names]
 
 
-def _doubles(array: NDArray[np.float64]) -> ctypes.c_double:
+def _doubles(array: Array) -> ctypes.c_double:
     return ctypes.c_double.from_buffer(array)  # type: ignore[arg-type]  # ctypes passes it by reference

@@ -9,10 +9,11 @@ from typing import Protocol
 
 import numpy as np
 
+from controllers.arrays import Array
 from hil.errors import Stopped
 from hil.logs.writer import LogWriter
 from hil.loop.stages import Feedback, Stage, StageRows
-from hil.tuning.scope import LET_GO, Array, Ranges, Scope
+from hil.tuning.scope import LET_GO, Ranges, Scope
 
 
 class Player(Protocol):

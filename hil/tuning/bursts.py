@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from controllers.arrays import Array
 from controllers.identification.fit import fit_plant
 from controllers.model.design import Design
 from controllers.printing import duration, number
@@ -18,7 +19,7 @@ from hil.rig import Rig
 from hil.tuning.bench import TuningBench, shifted
 from hil.tuning.folder import TuningFolder
 from hil.tuning.grip import Grip
-from hil.tuning.scope import Array, Ranges
+from hil.tuning.scope import Ranges
 
 PEAKS = (0.03, 0.06, 0.1, 0.15, 0.2, 0.25, 0.25, 0.25, 0.25, 0.25)  # of each input's range, a burst each
 LONGEST_BURST_TICKS = 600

@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from controllers.arrays import Array
 from hil.tuning.grip import Grip, Pairing
 from hil.tuning.listening import noise_of
 from hil.tuning.pulses import Pulse, PulseSearch
 from hil.tuning.response import Stretch, fit_response
-from hil.tuning.scope import Array
 
 TOGETHER = 0.9  # the least correlation of two positions that move as one
 SOONER = 3.0  # how many times as sharply as the output the driven end answers a pulse's edges

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from controllers.arrays import Array
 from controllers.model.dictionary.classes import jacobians_at
 from controllers.model.expressions import parse
 from controllers.selection.chosen import ChosenModel
 from hil.tuning.multisine import Emphasis
-from hil.tuning.scope import Array
 
 MOST_EMPHASIS = 2.0
 

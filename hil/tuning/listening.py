@@ -5,13 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from controllers.arrays import Array
 from controllers.printing import number
 from hil.errors import SafetyTrip
 from hil.loop import excitation
 from hil.loop.stages import Feedback, Stage
 from hil.tuning.bench import Trace, TuningBench, joined
 from hil.tuning.grip import Grip
-from hil.tuning.scope import LET_GO, Array, Ranges, Scope
+from hil.tuning.scope import LET_GO, Ranges, Scope
 
 FIRST_TICKS = 25
 LONGEST_TICKS = 3200

@@ -5,7 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 from scipy.signal import detrend
 
-from hil.tuning.scope import Array, Scope
+from controllers.arrays import Array
+from hil.tuning.scope import Scope
 
 TONES = 16  # for each input
 CREST = 2.5  # a multisine's peak over its root mean square

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from controllers.arrays import Array
 from controllers.printing import duration, number
 from hil.errors import NoCertificate
 from hil.loop.stages import Stage
@@ -15,7 +16,7 @@ from hil.tuning.lift_off import lift_off, rests_on_a_stop
 from hil.tuning.listening import longer_and_longer, noise_of
 from hil.tuning.pulses import NUDGE, Pulse, PulseSearch
 from hil.tuning.response import Response, Stretch, fit_response, with_slow_view
-from hil.tuning.scope import Array, Scope
+from hil.tuning.scope import Scope
 
 CLEARLY_BETTER = 0.3  # a fit whose misfit is this share of another's
 

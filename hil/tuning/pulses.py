@@ -6,13 +6,14 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.signal import detrend
 
+from controllers.arrays import Array
 from controllers.printing import duration, number
 from hil.errors import NoCertificate, SafetyTrip
 from hil.loop.stages import Stage
 from hil.tuning.bench import Trace, TuningBench, joined, shifted
 from hil.tuning.grip import Grip
 from hil.tuning.listening import FallsByItself
-from hil.tuning.scope import LET_GO, Array, Ranges
+from hil.tuning.scope import LET_GO, Ranges
 
 NUDGE = 0.05  # of an output's span: a pulse ends once the output has moved this far
 SHARES = (0.008, 0.016, 0.03, 0.06, 0.12, 0.2, 0.32, 0.5, 0.7, 1.0)  # of the room to the input's limit

@@ -7,11 +7,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg import block_diag
 from scipy.signal import lfilter
 
-Array = NDArray[np.float64]
+from controllers.arrays import Array
 
 # The gains must hold with the plant this much weaker or stronger: a rig's gain changes as it moves.
 GAIN_ERRORS = (0.7, 2.5)

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import median_filter, uniform_filter1d
 
+from controllers.arrays import Array
 from controllers.certificate.controller import Controller
 from controllers.printing import number
 from hil.tuning.bench import Trace
-from hil.tuning.scope import Array
 from hil.tuning.touring import Tour
 
 # Errors, in shares of an output's span and beyond what its sensor blurs.

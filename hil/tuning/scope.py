@@ -5,15 +5,14 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from controllers.arrays import Array
 from controllers.model.expressions import Expression, parse
 from hil.errors import InputError
 from hil.loop.references import Reference, wanted_references
 from hil.rig import Rig
 from hil.rig.experiment_section import EVERY_INPUT
 
-Array = NDArray[np.float64]
 Ranges = dict[str, tuple[float, float]]
 
 # Shares of the way from where the rig should be to each limit: an experiment is cut short at the first,

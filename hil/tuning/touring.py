@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import isotonic_regression
 
+from controllers.arrays import Array
 from controllers.printing import number
 from hil.errors import NoCertificate, SafetyTrip
 from hil.loop.stages import Stage
@@ -15,7 +16,7 @@ from hil.tuning.grip import Grip
 from hil.tuning.multisine import Multisine
 from hil.tuning.reach import require_reach
 from hil.tuning.response import Stretch, fit_response, with_slow_view
-from hil.tuning.scope import Array, Ranges
+from hil.tuning.scope import Ranges
 
 LEAST_LEG_TICKS = (240, 100)  # for a quick rig and for a slow one
 FEWEST_ANSWER_TICKS = 60

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from controllers.arrays import Array
 from controllers.certificate import analysis
 from controllers.certificate.controller import Controller
 from controllers.certificate.equilibrium import ClosedLoop, Equilibrium, equilibrium
@@ -19,7 +20,7 @@ from hil.loop.program import on_rig
 from hil.loop.reference_checks import check_references
 from hil.loop.references import Reference, ReferenceLike, wanted_references
 from hil.rig import Rig
-from hil.simulation.fitted import Array, FittedModel, FittedSimulator
+from hil.simulation.fitted import FittedModel, FittedSimulator
 from hil.validation import starts
 
 SETTLED_SHARE = 0.01  # of the distance at the start

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from controllers.arrays import Array
 from controllers.certificate.analysis import Ellipsoid
 from controllers.certificate.claim import Claim
 from controllers.certificate.controller import Controller
@@ -14,7 +15,7 @@ from controllers.certificate.extended import typical_sizes
 from controllers.model.dictionary.jacobian_set import square_root
 from controllers.model.dictionary.slopes import UNBOUNDED
 from hil.rig import Rig
-from hil.simulation.fitted import Array, FittedModel
+from hil.simulation.fitted import FittedModel
 
 MOST_OF_LIMIT = 0.8  # of the way from the equilibrium to a limit, at a start
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controllers.arrays import Array
 from controllers.law.compiled import CompiledLaw
 from controllers.model.dictionary.jacobian_set import inverse_root
 from controllers.model.plant_set import PlantSet
@@ -14,7 +15,6 @@ from hil.loop import tick
 from hil.loop.bench import build_bench, name_rows, shared_width
 from hil.loop.program import Program
 from hil.loop.schedule import pack_schedule
-from hil.simulation.fitted import Array
 from hil.validation.setup import SETTLED_SHARE, TrialSetup
 from hil.validation.verdict import MONITOR, SimulatedTrial, TrialEnding
 

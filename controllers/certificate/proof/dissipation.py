@@ -12,13 +12,14 @@ import math
 
 import numpy as np
 
+from controllers.arrays import Array
 from controllers.certificate.claim import Claim
 from controllers.certificate.extended import extend
 from controllers.certificate.proof.loop import LoopModel
 from controllers.certificate.proof.slopes import SlopeModel, slope_model
 from controllers.certificate.witness import Timing, Witness
 from controllers.errors import InputError
-from controllers.model.dictionary.jacobian_set import Array, block_diagonal, inverse_root
+from controllers.model.dictionary.jacobian_set import block_diagonal, inverse_root
 
 # An entry of the form has been rounded no more than by this many products of matrices of the loop's width.
 DEPTH = 48

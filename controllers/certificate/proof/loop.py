@@ -10,6 +10,7 @@ from collections.abc import Callable, Collection
 
 import numpy as np
 
+from controllers.arrays import Array
 from controllers.certificate.claim import Claim
 from controllers.certificate.extended import ExtendedPlant
 from controllers.certificate.proof import delay
@@ -18,7 +19,6 @@ from controllers.certificate.proof.slopes import SlopeModel
 from controllers.certificate.witness import Timing
 from controllers.errors import InputError
 from controllers.law.linear import ContinuousState, continuous_states
-from controllers.model.dictionary.jacobian_set import Array
 
 
 class LoopModel(Interconnection):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from controllers.model.dictionary.jacobian_set import Array
+from controllers.arrays import Array
 
 
 class LoopSignal:

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controllers.arrays import Array
 from controllers.certificate.claim import Claim
 from controllers.certificate.extended import ExtendedPlant
 from controllers.certificate.proof.signals import Interconnection, LoopSignal
 from controllers.model.dictionary.classes import bound_dictionary, is_claimed
-from controllers.model.dictionary.jacobian_set import Array, inverse_root
+from controllers.model.dictionary.jacobian_set import inverse_root
 from controllers.model.dictionary.slopes import UNBOUNDED, bound_slopes
 
 # A claimed class is widened by this share, which pays for the rounding in completing its square.

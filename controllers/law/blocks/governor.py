@@ -9,9 +9,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from controllers.arrays import Array
 from controllers.law.block import Block, Wiring
 from controllers.law.blocks.catch_up import CatchUp
-from controllers.law.fitted import Array
 from controllers.law.moves import BRAKING, LARGE, Pace, limited_signals, move_bounds
 from controllers.law.statements import (
     TINY,

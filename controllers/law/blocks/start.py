@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from controllers.arrays import Array
 from controllers.law.block import Block, Wiring
 from controllers.law.blocks.take_over import NEAR
-from controllers.law.fitted import Array, FittedPlant
+from controllers.law.fitted import FittedPlant
 from controllers.law.moves import LARGE
 from controllers.law.statements import (
     If,

@@ -3,9 +3,7 @@
 import textwrap
 from collections.abc import Collection, Iterable
 
-import numpy as np
-from numpy.typing import NDArray
-
+from controllers.arrays import Array
 from controllers.law.c_export import text
 from controllers.law.c_export.program import CProgram
 from controllers.law.c_export.tick import CTick, declaration
@@ -133,7 +131,7 @@ void hil_law_retune(hil_law_state *state, const hil_law_gains *before, const hil
 """
 
 
-def _nested(member: NDArray[np.float64], precision: text.Precision) -> str:
+def _nested(member: Array, precision: text.Precision) -> str:
     if member.ndim == 0:
         return text.number(float(member), precision)
     if member.ndim == 1:

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from controllers.arrays import Array
 from controllers.errors import InputError
 from controllers.law.c_export import text
 from controllers.law.c_export.program import CProgram
@@ -23,9 +23,9 @@ class Vectors:
     """Consecutive ticks from a reset: signals in, inputs out."""
 
     dt_s: float
-    x: NDArray[np.float64]
-    u: NDArray[np.float64]
-    tolerance: NDArray[np.float64]
+    x: Array
+    u: Array
+    tolerance: Array
     """Of each input at each tick."""
 
 
@@ -56,7 +56,7 @@ def _span(program: CProgram, region: dict[str, tuple[float, float]], name: str) 
     return low, high if np.isfinite(high) else max(1.0, low + 2)
 
 
-def _replay(program: CProgram, dt_s: float, x: NDArray[np.float64]) -> Vectors | None:
+def _replay(program: CProgram, dt_s: float, x: Array) -> Vectors | None:
     """None if the law would trip on the way."""
     law = program.rounded_law
     compiled = CompiledLaw(law, program.limits, program.estimated, program.safe, program.optional)

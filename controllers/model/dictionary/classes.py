@@ -5,11 +5,12 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
+from controllers.arrays import Array
 from controllers.errors import InputError, NoCertificate
 from controllers.model.design import Nonlinearity
 from controllers.model.dictionary import jacobian_set
 from controllers.model.dictionary.gradients import Bounds, gradient_at
-from controllers.model.dictionary.jacobian_set import Array, JacobianSet
+from controllers.model.dictionary.jacobian_set import JacobianSet
 from controllers.model.dictionary.slopes import UNBOUNDED, Slopes, bound_slopes, sample_box, steepest_points
 from controllers.model.expressions import Expression
 

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 from mpmath import iv
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from controllers.arrays import Array
 from controllers.model.expressions import Expression
 
 Bounds = tuple[float, float]
@@ -155,7 +156,7 @@ def _differentiate(on: Any, expression: Expression, values: Mapping[str, Any]) -
     return dual[1]
 
 
-def gradient_at(expression: Expression, names: Sequence[str], points: ArrayLike) -> NDArray[np.float64]:
+def gradient_at(expression: Expression, names: Sequence[str], points: ArrayLike) -> Array:
     """The gradient at each of `points`, whose last axis follows `names`. NaN outside the domain."""
     points = np.asarray(points, dtype=float)
     gradient = np.zeros_like(points)
@@ -166,7 +167,7 @@ def gradient_at(expression: Expression, names: Sequence[str], points: ArrayLike)
     return gradient
 
 
-def gradient_over(expression: Expression, box: Mapping[str, Bounds]) -> NDArray[np.float64]:
+def gradient_over(expression: Expression, box: Mapping[str, Bounds]) -> Array:
     """A row [low, high] for each variable of `box` that encloses the partial derivative. Raises Singular."""
     values = {name: iv.mpf(list(bounds)) for name, bounds in box.items()}
     partials = _differentiate(_Intervals(), expression, values)

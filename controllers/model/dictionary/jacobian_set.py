@@ -7,9 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from controllers.arrays import Array
 from controllers.model.dictionary.slopes import Slopes
-
-Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True)

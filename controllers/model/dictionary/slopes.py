@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from controllers.arrays import Array
 from controllers.errors import InputError
 from controllers.model.dictionary.gradients import Bounds, Singular, gradient_at, gradient_over, range_of_sum
 from controllers.model.dictionary.sums import split_sum
@@ -25,9 +25,9 @@ _Box = dict[str, Bounds]
 class Slopes:
     """Everywhere in the box, the gradient is Σ g[k] directions[k] for some |g[k] - centre[k]| ≤ radius[k]."""
 
-    directions: NDArray[np.float64]
-    centre: NDArray[np.float64]
-    radius: NDArray[np.float64]
+    directions: Array
+    centre: Array
+    radius: Array
 
 
 def bound_slopes(term: Expression, variables: Sequence[str], region: Mapping[str, Bounds]) -> Slopes:
@@ -39,7 +39,7 @@ def bound_slopes(term: Expression, variables: Sequence[str], region: Mapping[str
     return _bound_slopes(term, tuple(variables), box)
 
 
-def sample_box(box: Sequence[Bounds], count: int) -> NDArray[np.float64]:
+def sample_box(box: Sequence[Bounds], count: int) -> Array:
     """Repeatable points in a box, with some on its faces. An open side is covered at every magnitude."""
     generator = np.random.default_rng(0)
     columns = []
@@ -52,9 +52,7 @@ def sample_box(box: Sequence[Bounds], count: int) -> NDArray[np.float64]:
     return np.stack(columns, axis=-1)
 
 
-def steepest_points(
-    terms: Sequence[Expression], variables: Sequence[str], box: Sequence[Bounds]
-) -> NDArray[np.float64]:
+def steepest_points(terms: Sequence[Expression], variables: Sequence[str], box: Sequence[Bounds]) -> Array:
     """Points of `box` at which each slope of each term is about its least and its greatest.
 
     Random points miss a narrow feature, such as the step in tanh(x/0.005). Interval bounds lead to it.
@@ -82,7 +80,7 @@ def _steepest(
     """Where one partial derivative is least (side 0) or greatest, by branch and bound, and its size there."""
     names, sign = [name for name, _ in ranges], 2 * side - 1
 
-    def best_of(points: NDArray[np.float64]) -> tuple[float, list[float]]:
+    def best_of(points: Array) -> tuple[float, list[float]]:
         slopes = np.nan_to_num(sign * gradient_at(term, names, points)[:, index], nan=-np.inf)
         return float(slopes.max()), points[slopes.argmax()].tolist()
 
@@ -139,7 +137,7 @@ def _name_arguments(node: Node, arguments: dict[str, tuple[dict[str, float], flo
 class _Piece:
     box: _Box
     depth: int
-    reach: NDArray[np.float64]
+    reach: Array
     """For each variable, upper bounds on minus the slope and on the slope."""
     trouble: str | None
 
@@ -153,7 +151,7 @@ def _piece(term: Expression, box: _Box, depth: int) -> _Piece:
     return _Piece(box, depth, reach, trouble)
 
 
-def _enclose(term: Expression, box: _Box) -> NDArray[np.float64]:
+def _enclose(term: Expression, box: _Box) -> Array:
     """[low, high] of each partial derivative. The piece that is furthest out is split first."""
     seen = gradient_at(term, list(box), sample_box(list(box.values()), 512))
     seen = np.nan_to_num(seen, nan=0.0, posinf=0.0, neginf=0.0).clip(-1e150, 1e150)

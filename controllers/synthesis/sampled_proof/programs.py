@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
+from controllers.arrays import Array
 from controllers.certificate.proof.loop import timing_channel
-from controllers.model.dictionary.jacobian_set import Array, inverse_root
+from controllers.model.dictionary.jacobian_set import inverse_root
 from controllers.synthesis.compiled import compiled
 from controllers.synthesis.inequalities import Matrix, dissipation
 from controllers.synthesis.sampled_proof.scaled import ScaledLoop

@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import matrix_balance, solve_continuous_lyapunov
 
+from controllers.arrays import Array
 from controllers.certificate.proof.loop import LoopModel
-from controllers.model.dictionary.jacobian_set import Array, inverse_root
+from controllers.model.dictionary.jacobian_set import inverse_root
 
 Indices = NDArray[np.intp]
 

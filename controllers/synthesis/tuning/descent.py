@@ -5,7 +5,7 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from controllers.model.dictionary.jacobian_set import Array
+from controllers.arrays import Array
 
 # The search ends when this many steps together lower the cost by less than SMALL_GAIN.
 PATIENCE, SMALL_GAIN = 6, 3e-3

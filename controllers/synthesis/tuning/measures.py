@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
+from controllers.arrays import Array
 from controllers.certificate.frequency import Response
-from controllers.model.dictionary.jacobian_set import Array
 
 TINY = 1e-100
 

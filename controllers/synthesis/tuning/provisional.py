@@ -7,10 +7,10 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from controllers.arrays import Array
 from controllers.certificate.controller import Controller
 from controllers.certificate.sampled import SampledLoop
 from controllers.errors import NoCertificate
-from controllers.model.dictionary.jacobian_set import Array
 from controllers.synthesis.candidate import beta_range
 from controllers.synthesis.operating_point import rest_point, with_offset
 from controllers.synthesis.problem import Problem

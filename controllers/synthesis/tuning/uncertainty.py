@@ -11,6 +11,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import matrix_balance
 
+from controllers.arrays import Array
 from controllers.certificate.controller import Controller
 from controllers.certificate.frequency import Response
 from controllers.certificate.proof.loop import LoopModel
@@ -18,7 +19,7 @@ from controllers.certificate.proof.signals import LoopSignal
 from controllers.certificate.proof.slopes import slope_model
 from controllers.certificate.witness import Timing
 from controllers.errors import InputError
-from controllers.model.dictionary.jacobian_set import Array, inverse_root
+from controllers.model.dictionary.jacobian_set import inverse_root
 from controllers.synthesis.problem import Problem
 from controllers.synthesis.tuning.measures import TINY
 

@@ -15,8 +15,9 @@ from typing import Any
 
 import numpy as np
 
+from controllers.arrays import Array
 from hil.errors import InputError
-from hil.logs.table import BLOCK_ROWS, MAX_COLUMNS, Array, Column, LogTable, RowBlock, quoted
+from hil.logs.table import BLOCK_ROWS, MAX_COLUMNS, Column, LogTable, RowBlock, quoted
 
 MAX_LOADED_BYTES = 512 * 2**20  # of the formats that are read whole
 

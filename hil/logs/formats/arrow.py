@@ -8,13 +8,14 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
+from controllers.arrays import Array
 from hil.errors import InputError
 from hil.logs.formats.layout import HEAD_ROWS, Row, TableLayout
 from hil.logs.formats.numbers import NumberStyle
 from hil.logs.formats.timestamps import TimestampStyle, is_timestamp
 from hil.logs.headings import TICKS_PER_SECOND
 from hil.logs.metadata import check_version, parse_events
-from hil.logs.table import BLOCK_ROWS, Array, Column, Flaw, LogTable, RowBlock, describe_column, quoted
+from hil.logs.table import BLOCK_ROWS, Column, Flaw, LogTable, RowBlock, describe_column, quoted
 from hil.rig.log_section import LogSection
 
 MAX_GATHERED_BATCHES = 512  # a log has a small batch every few ticks; each costs memory until joined

@@ -14,13 +14,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
+from controllers.arrays import Array
 from hil.errors import InputError
 from hil.logs.formats.arrow import as_floats
 from hil.logs.formats.decoding import FALLBACK_ENCODING, decode_line, read_pieces
 from hil.logs.formats.dialect import COMMENT_MARKS, MONITOR_STAMP, Dialect, header_splits
 from hil.logs.formats.layout import HEAD_ROWS, Row, TableLayout, find_layout, usual_rows
 from hil.logs.formats.numbers import is_number
-from hil.logs.table import Array, Column, Flaw, LogTable, RowBlock, describe_column, quoted
+from hil.logs.table import Column, Flaw, LogTable, RowBlock, describe_column, quoted
 from hil.rig.log_section import LogSection
 
 HEAD_BYTES = 2**20

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from controllers.arrays import Array
 from hil.rig import Rig
 
 # What the guard can find. The tick's `culprit` is a signal for the first four, and an input for the rest.
@@ -46,7 +47,7 @@ class GuardMemory(NamedTuple):
     channels: NDArray[Any]
     readings: NDArray[Any]
     answers: NDArray[Any]
-    inputs_then: NDArray[np.float64]
+    inputs_then: Array
     """For each signal, the inputs as they were when it last answered."""
     actuators: NDArray[Any]
     drives: NDArray[Any]

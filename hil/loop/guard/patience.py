@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from controllers.arrays import Array
 from controllers.law.spec import Law
 from controllers.model.expressions import parse
 from hil.rig import Rig
@@ -43,7 +44,7 @@ class Patience:
         return cls(max(dose_s, answer_s), answer_s, answer_s, *_roles(rig, law, probing=False))
 
     @classmethod
-    def of_experiment(cls, rig: Rig, law: Law, table: NDArray[np.float64], duration_s: float) -> "Patience":
+    def of_experiment(cls, rig: Rig, law: Law, table: Array, duration_s: float) -> "Patience":
         """For `table` on top of `law`. An experiment that goes half unanswered is of no use."""
         dose_s, period_s = _dose_by_rate_s(rig), 1 / rig.plant.rate_hz
         setpoint = [rig.experiment.setpoint.get(name, 0.0) for name in law.states]

@@ -5,10 +5,11 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
+from controllers.arrays import Array
 from controllers.model.shaping import InputShaping
 from hil.loop.monitor.residuals import Columns, Smoothed
 from hil.loop.monitor.thresholds import row_sizes
-from hil.simulation.fitted import Array, FittedModel
+from hil.simulation.fitted import FittedModel
 
 WINDOWS_KEPT = 6
 ROWS_A_WINDOW = 200  # where there are twice as many or more, neighbouring rows are averaged

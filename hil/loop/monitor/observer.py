@@ -7,6 +7,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 from numpy.typing import NDArray
 
+from controllers.arrays import Array
 from controllers.law import monitor as faults
 from controllers.printing import duration, number
 from hil.loop.events import Event
@@ -16,7 +17,7 @@ from hil.loop.monitor.history import History
 from hil.loop.monitor.residuals import BINS
 from hil.loop.monitor.thresholds import Thresholds
 from hil.rig import Rig
-from hil.simulation.fitted import Array, FittedModel
+from hil.simulation.fitted import FittedModel
 
 USUAL_MISSES = 6.0  # allowed, on top of the width of the set
 SHARE_OF_TERMS = 0.1  # allowed too, since delays and filters are undone only roughly here

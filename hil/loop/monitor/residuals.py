@@ -6,7 +6,8 @@ from collections.abc import Collection, Mapping
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from hil.simulation.fitted import Array, FittedModel
+from controllers.arrays import Array
+from hil.simulation.fitted import FittedModel
 
 BINS = 16  # in the span that is smoothed over
 _KERNEL = np.hanning(BINS + 2)[1:-1] / np.hanning(BINS + 2).sum()

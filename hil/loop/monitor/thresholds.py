@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import expm
 
+from controllers.arrays import Array
 from controllers.certificate.claim import Claim
 from controllers.certificate.equilibrium import ClosedLoop, equilibrium, resting_values
 from controllers.law.monitor import MonitorSpec, watched
@@ -16,7 +17,7 @@ from controllers.law.spec import Law
 from controllers.model.dictionary.slopes import UNBOUNDED
 from controllers.model.plant_set import PlantSet
 from hil.rig import Rig
-from hil.simulation.fitted import Array, FittedModel
+from hil.simulation.fitted import FittedModel
 
 # Shares of an input's full drive, which reaches from its safe value to the farther limit.
 NEAR_LIMIT = 0.01

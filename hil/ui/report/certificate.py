@@ -9,13 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.integrate import solve_ivp
 
+from controllers.arrays import Array
 from controllers.certificate import analysis, details, wording
 from controllers.certificate.analysis import Ellipsoid
 from controllers.certificate.controller import Controller
 from controllers.certificate.equilibrium import ClosedLoop
 from controllers.certificate.safe_set import SafeSet, safe_set
 from controllers.model.dictionary.jacobian_set import inverse_root
-from hil.logs.table import Array
 from hil.ui.report import drawing, markup
 from hil.ui.report.drawing import BLUE, GREEN, INK, MUTED, ORANGE, RED
 from hil.ui.report.markup import Html

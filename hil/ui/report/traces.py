@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from controllers.arrays import Array
 from controllers.certificate.controller import Controller
 from controllers.model.expressions import parse
 from hil.errors import InputError, NoCertificate
 from hil.logs.headings import ESTIMATE_SUFFIX
 from hil.logs.reading import open_log
 from hil.logs.samples import Chunk
-from hil.logs.table import Array
 from hil.loop.performance import TrackingMeasures
 from hil.loop.statistics import TickTiming
 from hil.loop.tracking import TrackingRecord

@@ -25,7 +25,7 @@ def assert_latched_safe(client):
 
 def test_an_experiment_that_gets_no_answer(client, rig, tmp_path):
     rough = api.load_rig(rig).updated(experiment={"center": 0.5})
-    with pytest.raises(api.SafetyTrip, match="x hardly moved.*actuator is dead"):
+    with pytest.raises(api.SafetyTrip, match=r"x hardly moved.*actuator is dead"):
         api.acquire(rough, tmp_path / "data.arrow", daemon=client.address)
     assert_latched_safe(client)
 
