@@ -1,8 +1,12 @@
-"""The base of every validated table of settings."""
+"""The base of every validated table of settings, and the types that files hold."""
 
+import math
 from typing import Annotated
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field
+import numpy as np
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainSerializer, ValidateAs
+
+from controllers.arrays import Array
 
 
 class Section(BaseModel):
@@ -24,3 +28,19 @@ NonNegative = Annotated[Finite, Field(ge=0)]
 _Bound = Annotated[float, Field(strict=True)]
 Range = Annotated[tuple[_Bound, _Bound], AfterValidator(_ordered)]
 Matrix = tuple[tuple[Finite, ...], ...]
+
+
+def _with_open_ends(ends: tuple[float | None, float | None]) -> tuple[float, float]:
+    low, high = -math.inf if ends[0] is None else ends[0], math.inf if ends[1] is None else ends[1]
+    if low > high:
+        raise ValueError("write [low, high], with low first")
+    return low, high
+
+
+# JSON has no infinity, so the open end of an interval is null.
+Interval = Annotated[tuple[float, float], ValidateAs(tuple[Finite | None, Finite | None], _with_open_ends)]
+StoredArray = Annotated[
+    Array,
+    ValidateAs(list[Finite] | list[list[Finite]], np.array),
+    PlainSerializer(lambda array: np.asarray(array).tolist()),
+]

@@ -5,13 +5,15 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
-from controllers.arrays import Array
+from pydantic import ConfigDict
+
 from controllers.certificate.witness import Witness
 from controllers.law.feedforward import Feedforward
 from controllers.law.spec import Law
 from controllers.model.design import Method, Nonlinearity, Remainder, law_variables
 from controllers.model.plant_set import Guarantee, PlantSet
 from controllers.model.system import System
+from controllers.schema import Interval, StoredArray
 
 __all__ = ["Claim", "Margins"]
 
@@ -63,16 +65,18 @@ class Claim:
     which is what older files mean.
     """
 
+    __pydantic_config__ = ConfigDict(extra="forbid", allow_inf_nan=False)
+
     system: System
     plant: PlantSet
-    K: Array
-    offset: Array
-    P: Array
+    K: StoredArray
+    offset: StoredArray
+    P: StoredArray
     """Over `coordinates`. The metric is its inverse."""
     beta: float
     dictionary: tuple[str, ...] = ()
     track: Mapping[str, float] = field(default_factory=dict)
-    region: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    region: Mapping[str, Interval] = field(default_factory=dict)
     method: Method = "contraction"
     nonlinearity: Nonlinearity = field(default_factory=Nonlinearity)
     remainder: Remainder | None = None

@@ -4,12 +4,14 @@ Points are over `controller.coordinates`, in physical units. The equilibrium is 
 the constant load seen in the data, so on noisy data it is an estimate.
 """
 
+import contextlib
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import optimize
 
 from controllers.arrays import Array
 from controllers.certificate.claim import Claim
@@ -181,19 +183,10 @@ def resting_values(controller: Claim, names: tuple[str, ...]) -> Array:
 
 
 def least_squares(residual: Callable[[Array], Array], jacobian: Callable[[Array], Array], size: int) -> Array:
-    """A point near zero where `residual` is least, by damped Gauss-Newton steps."""
-    point = np.zeros(size)
-    with np.errstate(all="ignore"):
-        for _ in range(100):
-            error, slopes = residual(point), jacobian(point)
-            if not (np.all(np.isfinite(error)) and np.all(np.isfinite(slopes))):
-                break
-            step = -np.linalg.lstsq(slopes, error, rcond=None)[0]
-            trials = (point + step / 2**halvings for halvings in range(12))
-            better = next(
-                (trial for trial in trials if np.sum(residual(trial) ** 2) < np.sum(error**2)), None
-            )
-            if better is None:
-                break
-            point = better
-    return point
+    """A point near zero where `residual` is least. Where it has no value or no slope there, zero."""
+    start = np.zeros(size)
+    with np.errstate(all="ignore"), contextlib.suppress(ValueError):
+        # This method takes the shortest step where several would do.
+        tolerances = {"ftol": None, "gtol": 1e-15, "xtol": 1e-14}
+        return np.asarray(optimize.least_squares(residual, start, jacobian, method="dogbox", **tolerances).x)
+    return start

@@ -4,6 +4,7 @@ It holds every field of `Claim`, `System` and `PlantSet`, so a new field needs n
 """
 
 import dataclasses
+import functools
 import hashlib
 import json
 import math
@@ -11,8 +12,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
+from pydantic import TypeAdapter, ValidationError
+
 from controllers.certificate.claim import FORMAT_VERSION, Claim
-from controllers.certificate.json_values import BadValue, dump, load, load_fields, require, require_keys
 from controllers.errors import InputError, NoCertificate
 from controllers.model.design import check_classes, check_terms
 
@@ -32,6 +34,10 @@ _FIRST_NAMES = {
 }
 _FIRST_KEYS = {table: names.split() for table, names in _FIRST_NAMES.items()}
 _DERIVED_KEYS = ("checksum", "law", "terms", "verdict")
+
+
+class _BadValue(ValueError):
+    """A value is not what its field needs. The message says where and why."""
 
 
 def checksum(document: Mapping[str, Any]) -> str:
@@ -100,18 +106,19 @@ def decode(document: Any, kind: type[Kind]) -> Kind:
             "Change the rig file instead, and run `hil synth` again."
         )
     try:
-        require_keys(document, ["checksum"], "")
+        _require("checksum" in document, "checksum", "present")
         controller = _claim(document, kind)
         _check_values(controller)
         _check_consistent(controller, document)
-    except BadValue as error:
+    except _BadValue as error:
         raise InputError(f"{error}. Write the file again with `hil synth`.") from None
     return dataclasses.replace(controller, as_read=json.dumps(document))
 
 
 def _document(controller: Claim) -> dict[str, Any]:
-    fields = dump(controller)
-    del fields["as_read"]
+    # NumPy's scalars stand in many fields for Python's own.
+    dump = functools.partial(_adapter(Claim).dump_json, warnings=False, fallback=lambda scalar: scalar.item())
+    fields = json.loads(dump(controller, exclude={"as_read"}))
     rig, plant = fields.pop("system"), fields.pop("plant")
     fields |= {
         "format_version": FORMAT_VERSION,
@@ -136,24 +143,42 @@ def _claim(document: Mapping[str, Any], kind: type[Kind]) -> Kind:
     """The inverse of `_document`."""
     for table, keys in _FIRST_KEYS.items():
         if table != "sampled" or document[table] is not None:
-            require_keys(document[table] if table else document, keys, table)
+            found = _load(dict, document[table] if table else document, table)
+            for key in keys:
+                _require(key in found, f"{table}.{key}".lstrip("."), "present")
     fields = {key: value for key, value in document.items() if key not in _DERIVED_KEYS}
-    logs = load(tuple[dict[str, str], ...], fields.pop("logs"), "logs")
-    require(all(log.keys() == {"name", "sha256"} for log in logs), "logs", "names and checksums")
-    require(len(fields["proof"]) == len(_FIRST_KEYS["proof"]), "proof", "free of other fields")
+    logs = _load(list[dict[str, str]], fields.pop("logs"), "logs")
+    _require(all(log.keys() == {"name", "sha256"} for log in logs), "logs", "names and checksums")
+    _require(len(fields["proof"]) == len(_FIRST_KEYS["proof"]), "proof", "free of other fields")
     moved = {
         "system": fields.pop("rig") | {"states": fields.pop("states"), "inputs": fields.pop("inputs")},
         "plant": fields["plant"]
         | {"guarantee": fields.pop("guarantee"), "logs": [[log["name"], log["sha256"]] for log in logs]},
-        "track": dict(load(tuple[tuple[str, float], ...], fields["track"], "track")),
+        "track": dict(_load(list[tuple[str, float]], fields["track"], "track")),
         "margins": fields.pop("sampled"),
         **fields.pop("proof"),
     }
-    claim = kind(**load_fields(kind, fields | moved, ""))
+    claim: Kind = _load(kind, fields | moved)
     if claim.plant.F.size:
         return claim
     no_rows = claim.plant.F.reshape(0, len(claim.regressors))  # JSON keeps no width for an empty matrix
     return dataclasses.replace(claim, plant=dataclasses.replace(claim.plant, F=no_rows))
+
+
+_adapter = functools.cache(TypeAdapter)
+
+
+def _load(kind: Any, value: Any, where: str = "") -> Any:
+    try:
+        return _adapter(kind).validate_python(value)
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise _BadValue(f"{'.'.join(map(str, (where, *first['loc']))).lstrip('.')}: {first['msg']}") from None
+
+
+def _require(holds: bool, where: str, wanted: str) -> None:
+    if not holds:
+        raise _BadValue(f"{where}: it must be {wanted}")
 
 
 def _check_values(controller: Claim) -> None:
@@ -173,10 +198,10 @@ def _check_values(controller: Claim) -> None:
         "sampled": [margins.lowest_rate_hz, margins.delay_margin_s] if margins else [],
     }
     for key, values in positive.items():
-        require(all(value is None or value > 0 for value in values), key, "positive")
+        _require(all(value is None or value > 0 for value in values), key, "positive")
     for key, values in not_negative.items():
-        require(all(value is None or value >= 0 for value in values), key, "zero or more")
-    require(bool(system.states and system.inputs), "states and inputs", "one name or more each")
+        _require(all(value is None or value >= 0 for value in values), key, "zero or more")
+    _require(bool(system.states and system.inputs), "states and inputs", "one name or more each")
     check_terms(system, controller.dictionary, tuple(controller.track))
     check_classes(system, controller.dictionary, controller.nonlinearity, controller.remainder)
 
@@ -194,7 +219,7 @@ def _check_consistent(controller: Claim, document: Mapping[str, Any]) -> None:
         "P": (controller.P, (len(controller.coordinates),) * 2),
     }
     for key, (array, shape) in shapes.items():
-        require(array.shape == shape, key, f"of size {' by '.join(map(str, shape))}")
+        _require(array.shape == shape, key, f"of size {' by '.join(map(str, shape))}")
     names = (*system.states, *system.inputs, *system.outputs, *plant.lags.names)
     related = {*system.derivative_of, *system.derivative_of.values()}
     agreements = {
@@ -218,7 +243,7 @@ def _check_consistent(controller: Claim, document: Mapping[str, Any]) -> None:
         ),
     }
     for key, agrees in agreements.items():
-        require(agrees, key, "in agreement with the other fields")
+        _require(agrees, key, "in agreement with the other fields")
 
 
 def _layout(value: Any, indent: str) -> str:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from controllers.arrays import Array
+from controllers.schema import StoredArray
 
 __all__ = ["Timing", "Witness"]
 
@@ -32,7 +32,7 @@ class Witness:
     """Of the rational model of the delay. At zero, the whole delay counts as an error."""
     claimed_class: bool
     """Whether the dictionary is bounded by the user's class, instead of by its own slopes."""
-    storage: Array
+    storage: StoredArray
     """The Lyapunov matrix X."""
     multipliers: Mapping[str, float]
     """By the name of the error channel."""

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
-from controllers.arrays import Array
 from controllers.model.friction import Friction
 from controllers.model.lags import LagBank
 from controllers.model.shaping import InputShaping
+from controllers.schema import Interval, StoredArray
 
 __all__ = ["PlantSet"]
 
@@ -26,17 +26,17 @@ class PlantSet:
     A row known by construction has zeros in its row and column of S.
     """
 
-    theta: Array
-    S: Array
-    F: Array
-    bias: Array
+    theta: StoredArray
+    S: StoredArray
+    F: StoredArray
+    bias: StoredArray
     """The constant disturbance as estimated during the experiment; zero where none is declared."""
     guarantee: Guarantee
     confidence: float | None
     samples: int
     spread: Mapping[str, float]
     """Standard deviation of each state, input, term and lag in the data: a scale where no limit gives one."""
-    covered: Mapping[str, tuple[float, float]]
+    covered: Mapping[str, Interval]
     """The range of each state and input in the data."""
     middle: tuple[float, ...] = ()
     """With a fitted constant, the mean of each column: another Θ has its bias less (Θ - theta) middle."""

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from controllers.schema import Interval
+
 __all__ = ["System"]
 
 
@@ -17,7 +19,7 @@ class System:
     """Measured signals y = C Z(x) that are not states; C is unknown."""
     derivative_of: Mapping[str, str] = field(default_factory=dict)
     """{"omega": "theta"} says that d(theta)/dt = omega."""
-    limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    limits: Mapping[str, Interval] = field(default_factory=dict)
     parameters: Mapping[str, float] = field(default_factory=dict)
     angles: tuple[str, ...] = ()
     """States whose sensor wraps every 2π. They are unwrapped before any use."""

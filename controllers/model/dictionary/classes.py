@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
+from scipy.optimize import nnls
 
 from controllers.arrays import Array
 from controllers.errors import InputError, NoCertificate
@@ -152,8 +153,6 @@ def _satisfies(claimed: JacobianSet, jacobian: Array) -> bool:
 
 
 def _in_hull(vertices: Array, jacobian: Array) -> bool:
-    from scipy.optimize import nnls  # slow to import, and only this class needs it
-
     offsets = (vertices - jacobian).reshape(len(vertices), -1).T
     unit = np.maximum(np.abs(vertices).max(axis=0), np.abs(jacobian)).reshape(-1, 1) + 1e-150
     wanted = np.append(np.zeros(len(offsets)), 1.0)
