@@ -19,7 +19,7 @@ from controllers.model.expressions import Expression, Node
 
 @dataclass(frozen=True)
 class ExtendedPlant:
-    """dz/dt = (theta + spread Δ leverage) [z; v; w] + constant, for some ‖Δ‖₂ ≤ 1.
+    """dz/dt = (theta + error_scale Δ leverage) [z; v; w] + constant, for some ‖Δ‖₂ ≤ 1.
 
     z is the controller's `coordinates` and v is what its law sets: u, or du/dt. The signals w are `terms`,
     then the remainder. The law feeds back only the first `fed_back` of them, which are the dictionary.
@@ -28,7 +28,7 @@ class ExtendedPlant:
     known: Array
     """The part of theta that holds by construction."""
     fitted: Array
-    spread: Array
+    error_scale: Array
     leverage: Array
     place: Array
     """dz/dt, by the plant set's rows."""
@@ -106,7 +106,7 @@ def extend(controller: Claim) -> ExtendedPlant:
     return ExtendedPlant(
         known=known,
         fitted=place @ plant.theta @ select,
-        spread=place @ jacobian_set.square_root(plant.S),
+        error_scale=place @ jacobian_set.square_root(plant.S),
         leverage=plant.F @ select,
         place=place,
         select=select,

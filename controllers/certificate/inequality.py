@@ -7,7 +7,8 @@ With T1 = [I; K1 + K2 C; C] and T2 = [0; K2; I], so that a displacement of [z; v
     [             ⋆                    ⋆         -Λ̃         0     ]
     [             ⋆                    ⋆          ⋆        -μI    ]
 
-Θ, E and F are the extended plant's theta, spread and leverage; C, R, S, G, Λ and Λ̃ are the Jacobian set's.
+Θ, E and F are the extended plant's theta, error_scale and leverage.
+C, R, S, G, Λ and Λ̃ are the Jacobian set's.
 """
 
 import math
@@ -104,7 +105,7 @@ class Inequality:
         multipliers = np.array(self.controller.multipliers)
         shared = signals.share @ multipliers
         K1, K2 = map(each, extended.gains(self.controller))
-        P, C, E, F = map(each, (self.controller.P, signals.centre, extended.spread, extended.leverage))
+        P, C, E, F = map(each, (self.controller.P, signals.centre, extended.error_scale, extended.leverage))
         theta = each(extended.known) + each(extended.fitted)
         H1 = np.vstack([np.eye(size), K1 + K2 @ C, C]) @ P
         H2 = np.vstack([np.zeros((size, count)), K2, np.eye(count)]) * shared

@@ -28,8 +28,8 @@ def input_jitter(controller: Claim) -> dict[str, float]:
         return {}
     rest = equilibrium(controller)
     point = resting_values(controller, controller.coordinates) if rest is None else rest.point
-    spreads = NoisePath(controller, point).spreads(controller)
-    jitter = dict(zip(controller.inputs, spreads.tolist(), strict=True))
+    deviations = NoisePath(controller, point).deviations(controller)
+    jitter = dict(zip(controller.inputs, deviations.tolist(), strict=True))
     # A shaped input is noisy in its effect. The command that gives that effect may jump across a dead zone.
     draws, weights = np.polynomial.hermite_e.hermegauss(40)
     for name, shaping in controller.plant.shaping.items():
@@ -41,23 +41,23 @@ def input_jitter(controller: Claim) -> dict[str, float]:
 
 def jitter_warnings(controller: Claim) -> Iterator[str]:
     """A sentence for each input whose jitter is a large part of its range."""
-    for name, spread in input_jitter(controller).items():
+    for name, deviation in input_jitter(controller).items():
         low, high = controller.system.limits.get(name, (-math.inf, math.inf))
-        if spread > LOUD * (high - low) / 2:
+        if deviation > LOUD * (high - low) / 2:
             yield (
-                f"Sensor noise will make {name} jitter by about {number(spread, 2)} (standard deviation), "
-                f"which is {100 * spread / (high - low):.0f}% of its range."
+                f"Sensor noise will make {name} jitter by about {number(deviation, 2)} (standard deviation), "
+                f"which is {100 * deviation / (high - low):.0f}% of its range."
             )
 
 
 def sensor_noise(controller: Claim) -> Array:
     """The standard deviation of each reading of `OpenResponse`. Rounding to a step q adds q/√12."""
     plant = controller.plant
-    spreads = [
+    deviations = [
         max(plant.sensor_noise.get(name, 0.0), plant.resolution.get(name, 0.0) / math.sqrt(12))
         for name in _sensors(controller)
     ]
-    return np.pad(spreads, (0, len(controller.track)))
+    return np.pad(deviations, (0, len(controller.track)))
 
 
 def _sensors(controller: Claim) -> list[str]:
@@ -88,7 +88,7 @@ class NoisePath:
         self._response = OpenResponse(draft, plant.extended, slopes, rad_s, draft.plant.dead_time_s)
         self._variances = sensor_noise(draft) ** 2
 
-    def spreads(self, controller: Claim) -> Array:
+    def deviations(self, controller: Claim) -> Array:
         """The standard deviation of each input's effect under the gains and filter of `controller`."""
         response = self._response
         closed = response.close(controller.K, response.filters(controller.velocity_filter_hz))

@@ -45,9 +45,9 @@ def signal_slopes(controller: Claim, extended: ExtendedPlant, steepest: bool = T
 
 def plant_errors(extended: ExtendedPlant) -> Array:
     """The values of the plant set's Δ to check at: zero, and opposite pairs at the edge of the set."""
-    shape = extended.spread.shape[1], len(extended.leverage)
+    shape = extended.error_scale.shape[1], len(extended.leverage)
     none = np.zeros((1, *shape))
-    if not (extended.spread.any() and extended.leverage.any()):
+    if not (extended.error_scale.any() and extended.leverage.any()):
         return none
     edge = _unit_norm(np.random.default_rng(0).normal(size=(2, *shape)))
     return np.concatenate([none, edge, -edge])

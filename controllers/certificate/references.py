@@ -115,7 +115,7 @@ def _input_doubts(controller: Claim, loop: ClosedLoop, rest: Equilibrium) -> lis
     held = np.eye(len(rest.point))[len(controller.states) : len(controller.variables)]
     by_state = held if controller.dynamic else loop.gain(rest.point)
     try:
-        shifts = by_state @ np.linalg.solve(loop.jacobian(rest.point), loop.extended.spread)
+        shifts = by_state @ np.linalg.solve(loop.jacobian(rest.point), loop.extended.error_scale)
     except np.linalg.LinAlgError:
         return [math.inf] * len(controller.inputs)
     return (np.linalg.norm(shifts, axis=1) * leverage_at(controller, rest.point)).tolist()

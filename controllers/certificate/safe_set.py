@@ -42,8 +42,8 @@ def safe_set(controller: Claim, references: References = None) -> SafeSet | None
     if outer.level == math.inf:
         return SafeSet(outer, outer, bool(margins and margins.proved), 1.0)
     # Another plant is not at rest at the centre. By contraction it rests within 2/β times its speed there.
-    spread = np.linalg.norm(inverse_root(controller.P) @ extend(controller).spread, 2)
-    apart = 2 / controller.beta * leverage_at(controller, outer.centre) * spread / math.sqrt(outer.level)
+    error_scale = np.linalg.norm(inverse_root(controller.P) @ extend(controller).error_scale, 2)
+    apart = 2 / controller.beta * leverage_at(controller, outer.centre) * error_scale / math.sqrt(outer.level)
     # In continuous time every level set larger than that is invariant. The sampled loop needs room to swing.
     share = float(apart <= 1) if peak is None else max(1 - (1 + peak) * float(apart), 0.0)
     inner = dataclasses.replace(outer, level=outer.level / (peak or 1.0) ** 2)

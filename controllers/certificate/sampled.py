@@ -89,7 +89,7 @@ class SampledLoop:
         chain = np.tile(np.eye(len(index), extended.size + m), (len(slopes), 1, 1))
         chain[:, extended.size + m :, : extended.size] = slopes
         chain = chain[..., [*moving, *inputs]]
-        rates = (extended.theta + extended.spread @ errors @ extended.leverage)[:, moving] @ chain
+        rates = (extended.theta + extended.error_scale @ errors @ extended.leverage)[:, moving] @ chain
         outputs = (plant.theta + square_root(plant.S) @ errors @ plant.F)[:, n:] @ extended.select @ chain
         states = np.broadcast_to(np.eye(n, len(moving) + m), (len(chain), n, len(moving) + m))
         readings = np.concatenate([states, outputs], axis=1)

@@ -62,7 +62,7 @@ def least_gains(problem: Problem, design: Design) -> Outcome | Objection | None:
     )
     crawls = design.beta is None and beta < beta_range(problem)[1] / 32
     harmed = crawls or not (candidate.kept_when_late > 0 and candidate.proved) or candidate.jitter > LOUD
-    return Outcome(candidate, () if design.beta else (chosen,), demerit=-math.log(beta), harmed=harmed)
+    return Outcome(candidate, () if design.beta else (chosen,), log_cost=-math.log(beta), harmed=harmed)
 
 
 def usable_gains(problem: Problem, design: Design, beta: float, thorough: bool = False) -> Candidate | None:
@@ -106,14 +106,14 @@ def _fastest(problem: Problem, design: Design) -> Outcome | Objection | None:
     if found:
         keys = " and ".join(key for key in ("max_gain", "recover_from") if getattr(design, key))
         note = f"β = {found[0]:g} is the fastest found within {keys} at this rate."
-        return Outcome(found[1], (note,), demerit=-math.log(found[0]))
+        return Outcome(found[1], (note,), log_cost=-math.log(found[0]))
     candidate = best_candidate(problem, slowest)
     if candidate is None:
         return None
     if reason := _objection(candidate, design):
         return Objection(slowest, f"even at β = {number(slowest, 2)}, {reason}")
     note = f"Only a β near {number(slowest, 2)} was found to be within the limits."
-    return Outcome(candidate, (note,), demerit=-math.log(slowest))
+    return Outcome(candidate, (note,), log_cost=-math.log(slowest))
 
 
 def is_usable(candidate: Candidate, design: Design) -> bool:

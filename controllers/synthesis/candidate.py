@@ -94,7 +94,7 @@ class Outcome:
     candidate: Candidate
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
-    demerit: float = 0.0
+    log_cost: float = 0.0
     """The logarithm of what the search made small. It compares answers to one design."""
     tuned: bool = False
     harmed: bool = False
@@ -108,7 +108,7 @@ class Outcome:
             return other.tuned  # it stood in for least gains that failed
         if not self.tuned and self.candidate.sound != other.candidate.sound:
             return self.candidate.sound
-        return self.demerit < other.demerit - 0.05
+        return self.log_cost < other.log_cost - 0.05
 
 
 def beta_range(problem: Problem) -> tuple[float, float]:

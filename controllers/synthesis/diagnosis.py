@@ -104,7 +104,7 @@ def _stuck_mode(problem: Problem, beta: float) -> tuple[str, bool]:
         left, values, _ = np.linalg.svd(pencil / unit[:, None])
         mode = left[:, -1].conj() / unit
         leverage = np.linalg.norm(extended.split(extended.leverage)[1] * inputs, 2)
-        noise = np.linalg.norm(mode / states @ extended.spread) * leverage
+        noise = np.linalg.norm(mode / states @ extended.error_scale) * leverage
         if values[-1] > 1e-7 + noise:
             continue
         shares = np.abs(left[:, -1])

@@ -58,7 +58,7 @@ class Problem:
         limited = [name in self.draft.system.limits for name in self.draft.inputs]
         if not (any(limited) and sensor_noise(self.draft).any()):
             return 0.0
-        shares = self._noise_path.spreads(controller) / typical_sizes(self.draft, self.draft.inputs)
+        shares = self._noise_path.deviations(controller) / typical_sizes(self.draft, self.draft.inputs)
         return float(shares[limited].max())
 
     @cached_property

@@ -41,11 +41,13 @@ class ScaledProblem:
         # Where R is nearly singular, as for a monotone class, w_unit is far larger than the signal is.
         self.w_size = np.minimum(self.w_unit, self.speed / (effect + 1e-150))
         sizes = block_diagonal([self.root, np.diag(self.v_unit), np.diag(self.w_size)])
-        spread, leverage = self.inverse @ extended.spread, problem.centred(extended.leverage)
-        spread_norm, leverage_norm = (float(np.linalg.norm(each, 2)) for each in (spread, leverage @ sizes))
-        self.noisy = spread_norm * leverage_norm > NEGLIGIBLE * beta
-        self.mu_unit = max(leverage_norm, 1e-100) / max(spread_norm, 1e-100)
-        self.spread = spread * math.sqrt(self.mu_unit / self.speed)
+        error_scale, leverage = self.inverse @ extended.error_scale, problem.centred(extended.leverage)
+        error_norm, leverage_norm = (
+            float(np.linalg.norm(each, 2)) for each in (error_scale, leverage @ sizes)
+        )
+        self.noisy = error_norm * leverage_norm > NEGLIGIBLE * beta
+        self.mu_unit = max(leverage_norm, 1e-100) / max(error_norm, 1e-100)
+        self.error_scale = error_scale * math.sqrt(self.mu_unit / self.speed)
         self.leverage = np.asarray(np.linalg.qr(leverage @ units, mode="r")) / math.sqrt(
             self.mu_unit * self.speed
         )
@@ -71,7 +73,7 @@ class ScaledProblem:
             beta=beta / self.speed,
             floor=floor @ floor.T,
             dictionary=self._dictionary() if self.problem.signals.multipliers else None,
-            noise=FitError(self.spread @ self.spread.T, self.leverage) if self.noisy else None,
+            noise=FitError(self.error_scale @ self.error_scale.T, self.leverage) if self.noisy else None,
             structure=self._structure(),
             X1_late=np.hstack([A, expm(-A * lag_s * self.speed) @ B, N]) if lag_s else None,
         )

@@ -18,7 +18,7 @@ from hil.loop.stages import Feedback, Stage
 from hil.rig import Rig
 from hil.tuning.bench import TuningBench, shifted
 from hil.tuning.folder import TuningFolder
-from hil.tuning.grip import Grip
+from hil.tuning.provisional import ProvisionalLoop
 from hil.tuning.scope import Ranges
 
 PEAKS = (0.03, 0.06, 0.1, 0.15, 0.2, 0.25, 0.25, 0.25, 0.25, 0.25)  # of each input's range, a burst each
@@ -60,14 +60,18 @@ class PutBack:
 
 
 def gains_from_bursts(
-    bench: TuningBench, grip: Grip, put_back: PutBack, folder: TuningFolder, rng: np.random.Generator
-) -> Grip:
-    """`grip` with gains on every state that hold the rig where it started. Raises NoCertificate."""
+    bench: TuningBench,
+    loop: ProvisionalLoop,
+    put_back: PutBack,
+    folder: TuningFolder,
+    rng: np.random.Generator,
+) -> ProvisionalLoop:
+    """`loop` with gains on every state that hold the rig where it started. Raises NoCertificate."""
     scope, logs = bench.scope, [folder.new_log("bursts", "probes")]
     widths, ticks = np.ptp(scope.input_limits, axis=1), 80
     # Both signs must fit within the limits.
-    middle = np.clip(grip.feedback.added, *(scope.input_limits.T + np.outer([1, -1], max(PEAKS) * widths)))
-    drive = shifted(grip.feedback, middle - grip.feedback.added)
+    middle = np.clip(loop.feedback.added, *(scope.input_limits.T + np.outer([1, -1], max(PEAKS) * widths)))
+    drive = shifted(loop.feedback, middle - loop.feedback.added)
     with bench.logging_to(logs[0]):
         for peak in PEAKS:
             put_back()
@@ -77,7 +81,7 @@ def gains_from_bursts(
             )
             ticks = (ticks + len(bench.play(burst))) // 2
     try:
-        feedback = _fitted_feedback(scope.rig, logs, put_back.start, grip.feedback.filter_hz)
+        feedback = _fitted_feedback(scope.rig, logs, put_back.start, loop.feedback.filter_hz)
     except NoCertificate:
         raise NoCertificate(
             f"the rig falls by itself within {duration(ticks * scope.period_s, 2)}, and bursts that short "
@@ -94,10 +98,10 @@ def gains_from_bursts(
             guard = scope.guard(put_back.start, bench.spans)
             trace = bench.play(Stage(feedback, length * scope.period_s, guard, table, then=Stage(None)))
         with contextlib.suppress(NoCertificate):
-            feedback = _fitted_feedback(scope.rig, logs, put_back.start, grip.feedback.filter_hz)
+            feedback = _fitted_feedback(scope.rig, logs, put_back.start, loop.feedback.filter_hz)
         if not trace.cut_by:
             break
-    return replace(grip, feedback=feedback, falls=True)
+    return replace(loop, feedback=feedback, falls=True)
 
 
 def _pushes(rng: np.random.Generator, ticks: int, held: int, peaks: Array) -> Array:

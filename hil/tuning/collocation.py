@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from controllers.arrays import Array
-from hil.tuning.grip import Grip, Pairing
 from hil.tuning.listening import noise_of
+from hil.tuning.provisional import Pairing, ProvisionalLoop
 from hil.tuning.pulses import Pulse, PulseSearch
 from hil.tuning.response import Stretch, fit_response
 
@@ -18,9 +18,9 @@ SOONER = 3.0  # how many times as sharply as the output the driven end answers a
 RIGID_PULSES = 6  # pulse lengths, over which the two ends are taken to move as one
 
 
-def held_by_driven_end(search: PulseSearch, pulse: Pulse, output: str) -> Grip | None:
-    """The search's grip with PD gains on a position that `output` follows. None if there is none."""
-    bench, grip, plant = search.bench, search.grip, search.bench.scope.rig.plant
+def held_by_driven_end(search: PulseSearch, pulse: Pulse, output: str) -> ProvisionalLoop | None:
+    """The search's provisional loop, with PD gains on a position that `output` follows, or None."""
+    bench, loop, plant = search.bench, search.loop, search.bench.scope.rig.plant
     pulses = [each for each in search.pulses if each.input == pulse.input]
     drive, level = (
         np.concatenate([p.pushed for p in pulses]),
@@ -39,7 +39,7 @@ def held_by_driven_end(search: PulseSearch, pulse: Pulse, output: str) -> Grip |
         response = fit_response([stretch], period_s, RIGID_PULSES * pulse.ticks * period_s, first)
         if response is None or response.unexplained > 1:
             continue
-        held = replace(grip, noise={**grip.noise, name: noise_of(pulse.columns[name])}).with_loop(
+        held = replace(loop, noise={**loop.noise, name: noise_of(pulse.columns[name])}).with_loop(
             bench.scope,
             plant.inputs[pulse.input],
             name,
@@ -50,7 +50,7 @@ def held_by_driven_end(search: PulseSearch, pulse: Pulse, output: str) -> Grip |
         slope = ratio * (response.input_per_output - held.feedback.gains[plant.inputs[pulse.input]][name])
         by_output = tuple((slope * np.eye(len(plant.inputs))[pulse.input]).tolist())
         pairing = Pairing(held.pairings[name].settling_s, by_output)
-        return replace(held, pairings={**grip.pairings, output: pairing})
+        return replace(held, pairings={**loop.pairings, output: pairing})
     return None
 
 

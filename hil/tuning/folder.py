@@ -7,9 +7,10 @@ import json
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Annotated
 
 from filelock import FileLock, Timeout
-from pydantic import TypeAdapter, ValidationError
+from pydantic import Field, TypeAdapter, ValidationError
 
 from hil.connect import TWIN
 from hil.errors import InputError
@@ -17,7 +18,7 @@ from hil.files import replacing
 from hil.logs.reading import open_log
 from hil.loop.running import full_address
 from hil.rig import Rig
-from hil.tuning.grip import Grip
+from hil.tuning.provisional import ProvisionalLoop
 from hil.tuning.refutation import EXPERIMENTS, STATE_FILE
 
 
@@ -26,10 +27,10 @@ class Checkpoint:
     """How far tuning has come."""
 
     rig: str
-    """A hash of the signals, limits and references, which the logs and the grip depend on."""
+    """A hash of the signals, limits and references, which the logs and the loop depend on."""
     format_version: int = 1
-    grip: Grip | None = None
-    """As probing left it."""
+    loop: Annotated[ProvisionalLoop | None, Field(alias="grip")] = None
+    """As probing left it. The file calls it "grip"."""
     start: dict[str, float] = field(default_factory=dict)
     signals: dict[str, float] = field(default_factory=dict)
     """Where the rig was before probing, and after it."""
@@ -69,7 +70,7 @@ class TuningFolder:
 
     @property
     def resumes(self) -> bool:
-        return self.checkpoint.grip is not None
+        return self.checkpoint.loop is not None
 
     @contextlib.contextmanager
     def in_use(self) -> Iterator[None]:
@@ -86,7 +87,7 @@ class TuningFolder:
 
     def save(self) -> None:
         with replacing(self._state) as scratch:
-            scratch.write_bytes(TypeAdapter(Checkpoint).dump_json(self.checkpoint, indent=2))
+            scratch.write_bytes(TypeAdapter(Checkpoint).dump_json(self.checkpoint, indent=2, by_alias=True))
 
     def experiments(self) -> list[Path]:
         """In the order in which a shell lists them, so that plain `synth` reads them alike."""
@@ -125,7 +126,7 @@ class TuningFolder:
             what = "a finished tuning"
         elif found.rig != self.checkpoint.rig:
             what = "a tuning of another rig file"
-        elif not (found.grip and (what := self._other_plant())):
+        elif not (found.loop and (what := self._other_plant())):
             self.checkpoint, self._earlier = found, []
             return
         raise InputError(f"{path} holds {what}. Choose another folder, or pass --force to start again.")

@@ -14,7 +14,7 @@ from hil.tuning.response import Response, Stretch, fit_response
 HALVINGS = 5
 LONGER = 4  # times the pulse that first lifted the rig: a small excess needs that long to show
 HOPS = (0.35, 0.6)  # of that pulse's excess over the weight
-HOP_NUDGES = 1.5
+HOP_PROBE_STEPS = 1.5
 FEWEST_TICKS = 6  # of a rise or a fall, for it to be fitted
 
 
@@ -45,8 +45,8 @@ def lift_off(search: PulseSearch, lifting: Pulse, output: str) -> tuple[Response
     for share in HOPS:
         excess = share * max(lifting.size - weight, 0.1 * weight, key=abs)
         excess = min(excess, search.room(lifting) - weight, key=abs)
-        hops.push(ready := low - 0.2 * excess, 2 * lifting.ticks, until=HOP_NUDGES, then=ready)
-        rise = hops.push(weight + excess, LONGER * lifting.ticks, until=HOP_NUDGES, then=weight - excess)
+        hops.push(ready := low - 0.2 * excess, 2 * lifting.ticks, until=HOP_PROBE_STEPS, then=ready)
+        rise = hops.push(weight + excess, LONGER * lifting.ticks, until=HOP_PROBE_STEPS, then=weight - excess)
         fall = hops.land(weight - excess)
         if min(len(rise), len(fall)) < FEWEST_TICKS:
             return None, weight
@@ -60,7 +60,7 @@ def lift_off(search: PulseSearch, lifting: Pulse, output: str) -> tuple[Response
 
 
 class _Hops:
-    """Steady pushes on one input. Heights are in nudges above the stop."""
+    """Steady pushes on one input. Heights are in probe steps above the stop."""
 
     def __init__(self, search: PulseSearch, lifting: Pulse, output: str) -> None:
         level = lifting.columns[output]
@@ -75,17 +75,19 @@ class _Hops:
     def land(self, size: float) -> Trace:
         """The way down under `size`. If that will not bring the rig down, the safe input does."""
         ticks = 2 * LONGER * self._lifting.ticks
-        fall = self._play(size, ticks, (0.2, 6 * HOP_NUDGES), then=size)
+        fall = self._play(size, ticks, (0.2, 6 * HOP_PROBE_STEPS), then=size)
         height = self.up * (self._search.bench.now[self._output] - self._stop)
-        self._play(size * (height < self._search.nudge(self._output)), self._lifting.ticks, None, then=0.0)
+        self._play(
+            size * (height < self._search.probe_step(self._output)), self._lifting.ticks, None, then=0.0
+        )
         return fall
 
     def _play(self, size: float, ticks: int, heights: tuple[float, float] | None, then: float) -> Trace:
         search, bench, output = self._search, self._search.bench, self._output
-        unit, guard = np.eye(len(search.grip.feedback.added))[self._lifting.input], bench.guard()
+        unit, guard = np.eye(len(search.loop.feedback.added))[self._lifting.input], bench.guard()
         if heights:
-            low, high = np.sort(self._stop + self.up * search.nudge(output) * np.array(heights)).tolist()
+            low, high = np.sort(self._stop + self.up * search.probe_step(output) * np.array(heights)).tolist()
             guard[output] = low, high
-        hold = bench.holding(shifted(search.grip.feedback, then * unit), search.grip.last_resort)
-        drive = shifted(search.grip.feedback, size * unit)
+        hold = bench.holding(shifted(search.loop.feedback, then * unit), search.loop.last_resort)
+        drive = shifted(search.loop.feedback, size * unit)
         return bench.play(Stage(drive, ticks * bench.scope.period_s, guard, then=hold))

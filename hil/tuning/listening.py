@@ -11,7 +11,7 @@ from hil.errors import SafetyTrip
 from hil.loop import excitation
 from hil.loop.stages import Feedback, Stage
 from hil.tuning.bench import Trace, TuningBench, joined
-from hil.tuning.grip import Grip
+from hil.tuning.provisional import ProvisionalLoop
 from hil.tuning.scope import LET_GO, Ranges, Scope
 
 FIRST_TICKS = 25
@@ -28,7 +28,7 @@ class FallsByItself(Exception):
     """With no feedback, the rig runs away."""
 
 
-def starting_grip(scope: Scope) -> Grip:
+def starting_loop(scope: Scope) -> ProvisionalLoop:
     """The rig file's rough gains if it has any, and otherwise the safe input."""
     rig, experiment = scope.rig, scope.rig.experiment
     added = np.array(rig.safe_input)
@@ -39,12 +39,12 @@ def starting_grip(scope: Scope) -> Grip:
         ]
     filter_hz = rig.plant.velocity_filter_hz or rig.plant.rate_hz / 10
     feedback = Feedback(experiment.feedback, tuple(added.tolist()), filter_hz)
-    return Grip(feedback, falls=bool(experiment.feedback))
+    return ProvisionalLoop(feedback, falls=bool(experiment.feedback))
 
 
-def look(bench: TuningBench, grip: Grip) -> None:
+def look(bench: TuningBench, loop: ProvisionalLoop) -> None:
     """Read the sensors once. Raises SafetyTrip if the rig is not within its limits."""
-    drive = grip.last_resort
+    drive = loop.last_resort
     bench.play(Stage(drive, 2 * bench.scope.period_s, then=Stage(drive)))
     for name in bench.scope.rig.plant.states + bench.scope.rig.plant.outputs:
         low, high = bench.scope.rig.limits_of(name)
@@ -55,7 +55,7 @@ def look(bench: TuningBench, grip: Grip) -> None:
             )
 
 
-def listen(bench: TuningBench, grip: Grip, room: float = CATCHING_ROOM) -> Grip:
+def listen(bench: TuningBench, loop: ProvisionalLoop, room: float = CATCHING_ROOM) -> ProvisionalLoop:
     """Wait until the rig is still or only creeps, and set the spans. Raises FallsByItself or SafetyTrip.
 
     Gains that keep the rig from falling may let it go the share `room` of the way to a limit.
@@ -63,36 +63,36 @@ def listen(bench: TuningBench, grip: Grip, room: float = CATCHING_ROOM) -> Grip:
     scope, start, seen = bench.scope, dict(bench.now), []
     noise = dict.fromkeys(scope.outputs, 0.0)
     bench.spans = {name: scope.span(name, start[name], 0.0) for name in scope.outputs}
-    for trace in _unbroken_stretches(bench, grip, start, room):
+    for trace in _unbroken_stretches(bench, loop, start, room):
         seen.append(trace)
         noise = {name: noise_of(trace[name]) for name in scope.outputs}
         bench.spans = {y: max(scope.span(y, at[y], noise[y]) for at in (start, bench.now)) for y in noise}
-        if len(seen) < (4 if grip.falls else 2):
+        if len(seen) < (4 if loop.falls else 2):
             continue
         moving = [y for y in scope.outputs if not _is_still(seen[-2][y], trace[y], noise[y], bench.spans[y])]
         moving = [
-            y for y in moving if not (grip.falls and _hunts([each[y] for each in seen], bench.spans[y]))
+            y for y in moving if not (loop.falls and _hunts([each[y] for each in seen], bench.spans[y]))
         ]
         drift = {y: _steady_slope(seen[-2][y], trace[y]) / scope.period_s for y in moving}
-        if not moving or (all(drift.values()) and len(trace) >= STEADY_TICKS and not grip.falls):
-            return replace(grip, noise=noise, drift=drift)
-    return replace(grip, noise=noise)
+        if not moving or (all(drift.values()) and len(trace) >= STEADY_TICKS and not loop.falls):
+            return replace(loop, noise=noise, drift=drift)
+    return replace(loop, noise=noise)
 
 
 def _unbroken_stretches(
-    bench: TuningBench, grip: Grip, start: dict[str, float], room: float
+    bench: TuningBench, loop: ProvisionalLoop, start: dict[str, float], room: float
 ) -> Iterator[Trace]:
-    """The rig under `grip`. One that leaves its guard is falling, unless it is slowing down as it goes."""
+    """The rig under `loop`. One that leaves its guard is falling, unless it is slowing down as it goes."""
     scope, rows = bench.scope, list[dict[str, Array]]()
     for ticks in _lengths(scope):
-        guard = scope.guard(start, {}, room) if grip.falls else bench.guard()
+        guard = scope.guard(start, {}, room) if loop.falls else bench.guard()
         hold = Stage(
-            grip.feedback, None, guard if grip.falls else scope.guard(bench.now, {}, LET_GO), then=Stage(None)
+            loop.feedback, None, guard if loop.falls else scope.guard(bench.now, {}, LET_GO), then=Stage(None)
         )
         try:
-            trace = bench.play(Stage(grip.feedback, ticks * scope.period_s, guard, then=hold))
+            trace = bench.play(Stage(loop.feedback, ticks * scope.period_s, guard, then=hold))
         except SafetyTrip as trip:
-            if grip.falls or "is outside its limits" not in str(trip):
+            if loop.falls or "is outside its limits" not in str(trip):
                 raise
             raise SafetyTrip(
                 f"{str(trip).partition('. ')[0]}, on the safe input. {_ROOM_FOR_NOISE}"
@@ -100,7 +100,7 @@ def _unbroken_stretches(
         rows.append(trace.columns)
         if not trace.cut_by:
             yield trace
-        elif grip.falls:
+        elif loop.falls:
             raise SafetyTrip(lost_hold(scope, f"{trace.cut_by} ran towards its limit"))
         elif not _slows_down(joined(rows)[trace.cut_by]):
             raise FallsByItself

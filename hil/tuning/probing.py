@@ -11,53 +11,53 @@ from hil.errors import NoCertificate
 from hil.loop.stages import Stage
 from hil.tuning.bench import TuningBench, shifted
 from hil.tuning.collocation import held_by_driven_end
-from hil.tuning.grip import Grip, Pairing
 from hil.tuning.lift_off import lift_off, rests_on_a_stop
 from hil.tuning.listening import longer_and_longer, noise_of
-from hil.tuning.pulses import NUDGE, Pulse, PulseSearch
+from hil.tuning.provisional import Pairing, ProvisionalLoop
+from hil.tuning.pulses import PROBE_STEP, Pulse, PulseSearch
 from hil.tuning.response import Response, Stretch, fit_response, with_slow_view
 from hil.tuning.scope import Scope
 
 CLEARLY_BETTER = 0.3  # a fit whose misfit is this share of another's
 
 
-def probe(bench: TuningBench, grip: Grip, tell: Callable[[str], None]) -> Grip:
+def probe(bench: TuningBench, loop: ProvisionalLoop, tell: Callable[[str], None]) -> ProvisionalLoop:
     """Close a loop around each tracked output in turn. Raises NoCertificate or FallsByItself."""
     scope, inputs = bench.scope, bench.scope.rig.plant.inputs
     amplitudes = 0.02 * np.ptp(scope.input_limits, axis=1)
     for output in scope.outputs:
-        if any(gains.get(output) for gains in grip.feedback.gains.values()):
-            pairing, step = _step_rough_gains(bench, grip, output)
-            grip = replace(grip, pairings={**grip.pairings, output: pairing})
+        if any(gains.get(output) for gains in loop.feedback.gains.values()):
+            pairing, step = _step_rough_gains(bench, loop, output)
+            loop = replace(loop, pairings={**loop.pairings, output: pairing})
             amplitudes = np.maximum(amplitudes, np.minimum(np.abs(step), 5 * amplitudes))
             tell(f"The gains so far hold {output}, and settle it in about {duration(pairing.settling_s, 2)}.")
     taken: set[str] = set()
-    while outputs := [name for name in scope.outputs if name not in grip.pairings]:
-        search = PulseSearch(bench, grip, [i for i, name in enumerate(inputs) if name not in taken], outputs)
+    while outputs := [name for name in scope.outputs if name not in loop.pairings]:
+        search = PulseSearch(bench, loop, [i for i, name in enumerate(inputs) if name not in taken], outputs)
         pulse, output = search.climb()
         taken.add(inputs[pulse.input])
         if held := held_by_driven_end(search, pulse, output):
-            grip, amplitudes[pulse.input] = held, 0.7 * abs(pulse.size)
+            loop, amplitudes[pulse.input] = held, 0.7 * abs(pulse.size)
             tell(f"{output} follows {inputs[pulse.input]} through a spring, so it is held by the driven end.")
             continue
         responses, threshold, on_a_stop = _study(search, pulse, output)
         response = responses[0]
-        noise = max(grip.noise[output], noise_of(search.pulses[-1].columns[output]))
-        feedback = grip.feedback
+        noise = max(loop.noise[output], noise_of(search.pulses[-1].columns[output]))
+        feedback = loop.feedback
         if not feedback.gains and not scope.rig.plant.velocity_filter_hz:
             filter_hz = min(feedback.filter_hz, 4 / response.time_scale_s)
             feedback = replace(feedback, filter_hz=filter_hz)
         if on_a_stop:
             feedback = shifted(feedback, threshold * np.eye(len(inputs))[pulse.input])
-        grip = replace(
-            grip,
+        loop = replace(
+            loop,
             feedback=feedback,
-            noise={**grip.noise, output: noise},
-            starts_on_a_stop=grip.starts_on_a_stop or on_a_stop,
+            noise={**loop.noise, output: noise},
+            starts_on_a_stop=loop.starts_on_a_stop or on_a_stop,
         ).with_loop(scope, inputs[pulse.input], output, responses, bench.now[output], bench.spans[output])
         # A heater's lag can look like coasting too, but there no reverse pulse has had to stop it.
         if search.pulses[-1].pushed.min() < 0 < search.pulses[-1].pushed.max():
-            _require_hold(scope, grip, output)
+            _require_hold(scope, loop, output)
         amplitudes[pulse.input] = 0.7 * abs(pulse.size - on_a_stop * threshold)
         way = "raises" if response.gain > 0 else "lowers"
         beyond = (
@@ -66,14 +66,14 @@ def probe(bench: TuningBench, grip: Grip, tell: Callable[[str], None]) -> Grip:
             else ""
         )
         tell(f"{inputs[pulse.input]} {way} {output} within {duration(response.time_scale_s, 2)}{beyond}.")
-    return replace(grip, amplitudes=tuple(amplitudes.tolist()))
+    return replace(loop, amplitudes=tuple(amplitudes.tolist()))
 
 
-def _require_hold(scope: Scope, grip: Grip, output: str) -> None:
+def _require_hold(scope: Scope, loop: ProvisionalLoop, output: str) -> None:
     """Raise NoCertificate for an output that coasts, and has no speed by which to damp it."""
-    pairing = grip.pairings[output]
+    pairing = loop.pairings[output]
     response, has_speed = pairing.responses[-1], output in scope.rig.plant.derivative_of.values()
-    if not (has_speed or response.stiffness or grip.feedback.gains[pairing.input or ""][output]):
+    if not (has_speed or response.stiffness or loop.feedback.gains[pairing.input or ""][output]):
         raise NoCertificate(
             f"{output} coasts on after a push, so holding it takes its speed too. Under [plant], add a name "
             f'such as "speed" to states, and derivative_of = {{ speed = "{output}" }}. It needs no sensor.'
@@ -167,16 +167,16 @@ def _until_landing(pulse: Pulse, output: str) -> tuple[Array, Array]:
     return level[:end], pulse.pushed[start:][:end]
 
 
-def _step_rough_gains(bench: TuningBench, grip: Grip, output: str) -> tuple[Pairing, Array]:
+def _step_rough_gains(bench: TuningBench, loop: ProvisionalLoop, output: str) -> tuple[Pairing, Array]:
     """Move the setpoint of the rough gains a little, and see how far and how soon the output follows."""
     inputs = bench.scope.rig.plant.inputs
-    by_setpoint = np.array([-grip.feedback.gains.get(name, {}).get(output, 0.0) for name in inputs])
-    before = bench.play(Stage(grip.feedback, 100 * bench.scope.period_s, then=Stage(grip.feedback)))
+    by_setpoint = np.array([-loop.feedback.gains.get(name, {}).get(output, 0.0) for name in inputs])
+    before = bench.play(Stage(loop.feedback, 100 * bench.scope.period_s, then=Stage(loop.feedback)))
     start, middle = before[output].mean(), np.mean(bench.scope.references[output])
-    step = 2 * NUDGE * bench.spans[output] * (1 if middle >= start else -1)
+    step = 2 * PROBE_STEP * bench.spans[output] * (1 if middle >= start else -1)
     means, waited_s = [start], 0.0
     for trace in longer_and_longer(
-        bench, shifted(grip.feedback, step * by_setpoint), bench.guard(), grip.feedback
+        bench, shifted(loop.feedback, step * by_setpoint), bench.guard(), loop.feedback
     ):
         means.append(trace[output].mean() if len(trace) else bench.now[output])
         followed = (means[-1] - start) / step
@@ -187,6 +187,6 @@ def _step_rough_gains(bench: TuningBench, grip: Grip, output: str) -> tuple[Pair
             followed = 1.0
             break
     settling_s = max(waited_s, 25 * bench.scope.period_s)
-    bench.play(Stage(grip.feedback, settling_s, then=Stage(grip.feedback)))
+    bench.play(Stage(loop.feedback, settling_s, then=Stage(loop.feedback)))
     slope = by_setpoint / (followed if abs(followed) > 0.1 else 1.0)
     return Pairing(settling_s, tuple(slope.tolist())), step * slope

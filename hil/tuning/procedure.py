@@ -27,12 +27,12 @@ from hil.tuning.bursts import PutBack, gains_from_bursts
 from hil.tuning.damping import swinging_positions, with_damping
 from hil.tuning.emphasis import where_widest
 from hil.tuning.folder import TuningFolder
-from hil.tuning.grip import Grip
-from hil.tuning.listening import FallsByItself, listen, look, lost_hold, starting_grip
+from hil.tuning.listening import FallsByItself, listen, look, lost_hold, starting_loop
 from hil.tuning.probing import probe
-from hil.tuning.resuming import saved_grip
+from hil.tuning.provisional import ProvisionalLoop
+from hil.tuning.resuming import saved_loop
 from hil.tuning.spare_inputs import with_opposing_inputs
-from hil.tuning.touring import Tour
+from hil.tuning.staircase import Staircase
 from hil.tuning.trial import TrialOutcome, levels_to_try, try_on_rig
 
 STAGES = ("listening", "probing", "experimenting", "designing", "trying the gains")
@@ -96,17 +96,17 @@ class Tuner:
         folder, design = self._folder, restated(self._rig.design, auto=True)
         if folder.resumes:
             self._tell(f"Going on from {folder.path}, once the rig is seen to answer as it did.")
-        tour = Tour(self._bench, self._saved_grip() if folder.resumes else self._probe(), self._rng)
+        staircase = Staircase(self._bench, self._saved_loop() if folder.resumes else self._probe(), self._rng)
         if not folder.checkpoint.experiments_done:
-            self._enter_experiments(tour, self._round_legs(tour) + 3)
+            self._enter_experiments(staircase, self._round_legs(staircase) + 3)
         with self._bench.logging_to(approach := folder.new_log("approach", "probes")):
-            tour.approach()
+            staircase.approach()
             if folder.checkpoint.experiments_done:  # no new experiment would show that the rig has changed
-                for _ in zip(range(FEWEST_LEGS), tour.sweep(), strict=False):
+                for _ in zip(range(FEWEST_LEGS), staircase.sweep(), strict=False):
                     pass
         if folder.checkpoint.experiments_done:
             self._set_aside_what_disagrees_with(approach)
-        model = None if folder.checkpoint.experiments_done else self._experiment(tour, design)
+        model = None if folder.checkpoint.experiments_done else self._experiment(staircase, design)
         while True:
             self._enter(3)
             try:
@@ -116,58 +116,58 @@ class Tuner:
                 self._tell("The model is so loose that the gains would be poor, so the experiments go on.")
             except NoCertificate:
                 # Our own budget is not worth ending with nothing. The user's is kept.
-                out_of_time = self._given_budget_s and self._legs_left(tour) < FEWEST_LEGS
+                out_of_time = self._given_budget_s and self._legs_left(staircase) < FEWEST_LEGS
                 if len(folder.experiments()) > MOST_ROUNDS or out_of_time:
                     raise
                 self._tell("No gains can be certified yet, so the experiments go on.")
-            self._enter_experiments(tour, self._round_legs(tour))
-            self._round(tour)
-        return self._try(tour, design, controller, model)
+            self._enter_experiments(staircase, self._round_legs(staircase))
+            self._round(staircase)
+        return self._try(staircase, design, controller, model)
 
-    def _probe(self) -> Grip:
-        bench, folder, grip = self._bench, self._folder, starting_grip(self._bench.scope)
+    def _probe(self) -> ProvisionalLoop:
+        bench, folder, loop = self._bench, self._folder, starting_loop(self._bench.scope)
         self._enter(0)
-        look(bench, grip)
+        look(bench, loop)
         start = dict(bench.now)
         try:
-            grip = self._listen_and_probe(grip)
+            loop = self._listen_and_probe(loop)
         except FallsByItself:
-            if grip.falls:
+            if loop.falls:
                 raise SafetyTrip(lost_hold(bench.scope, "it ran away after a pulse")) from None
             self._tell("The rig falls by itself, so it is studied in short bursts.")
             put_back = PutBack(bench, start, self._by_hand, self._tell)
-            grip = gains_from_bursts(bench, grip, put_back, folder, self._rng)
+            loop = gains_from_bursts(bench, loop, put_back, folder, self._rng)
             put_back()
-            grip = self._listen_and_probe(grip)
-        if not grip.falls and (positions := swinging_positions(bench, grip)):
-            tour = Tour(bench, grip, self._rng)
-            grip = with_damping(tour, positions, folder.new_log("swing", "probes"), self._tell)
+            loop = self._listen_and_probe(loop)
+        if not loop.falls and (positions := swinging_positions(bench, loop)):
+            staircase = Staircase(bench, loop, self._rng)
+            loop = with_damping(staircase, positions, folder.new_log("swing", "probes"), self._tell)
         folder.checkpoint = replace(
-            folder.checkpoint, grip=grip, start=start, signals=bench.now, spans=bench.spans
+            folder.checkpoint, loop=loop, start=start, signals=bench.now, spans=bench.spans
         )
         folder.save()
-        return grip
+        return loop
 
-    def _listen_and_probe(self, grip: Grip) -> Grip:
+    def _listen_and_probe(self, loop: ProvisionalLoop) -> ProvisionalLoop:
         with self._bench.logging_to(self._folder.new_log("probe", "probes")):
-            grip = listen(self._bench, grip)
-            noisy = [f"{number(noise, 2)} on {name}" for name, noise in grip.noise.items() if noise]
+            loop = listen(self._bench, loop)
+            noisy = [f"{number(noise, 2)} on {name}" for name, noise in loop.noise.items() if noise]
             self._tell(f"The noise is {', '.join(noisy)}." if noisy else "The readings are steady.")
-            for name, speed in grip.drift.items():
+            for name, speed in loop.drift.items():
                 self._tell(f"{name} creeps by {number(speed, 2)} a second, as if under a steady load.")
             self._enter(1)
-            return with_opposing_inputs(self._bench, probe(self._bench, grip, self._tell), self._tell)
+            return with_opposing_inputs(self._bench, probe(self._bench, loop, self._tell), self._tell)
 
-    def _saved_grip(self) -> Grip:
+    def _saved_loop(self) -> ProvisionalLoop:
         with self._bench.logging_to(self._folder.new_log("recheck", "probes")):
-            return saved_grip(self._bench, self._folder.checkpoint, self._by_hand, self._tell)
+            return saved_loop(self._bench, self._folder.checkpoint, self._by_hand, self._tell)
 
-    def _experiment(self, tour: Tour, design: Design) -> ChosenModel | None:
+    def _experiment(self, staircase: Staircase, design: Design) -> ChosenModel | None:
         """Rounds, until more data no longer help or the time is used up. Returns the last model."""
         model, error = None, math.inf
         while True:
-            self._round(tour)
-            if len(self._folder.experiments()) >= MOST_ROUNDS or self._legs_left(tour) < FEWEST_LEGS:
+            self._round(staircase)
+            if len(self._folder.experiments()) >= MOST_ROUNDS or self._legs_left(staircase) < FEWEST_LEGS:
                 break
             forecast: TuningForecast | None = None
             with contextlib.suppress(NoCertificate):
@@ -181,26 +181,32 @@ class Tuner:
                 break
             error = forecast.error if forecast else math.inf
             if model:
-                tour.multisine.emphasis = where_widest(model, forecast.bandwidth_hz if forecast else None)
+                staircase.multisine.emphasis = where_widest(
+                    model, forecast.bandwidth_hz if forecast else None
+                )
             self._tell("The model is still loose, so another experiment goes where it is least sure.")
         self._folder.checkpoint.experiments_done = True
         self._folder.save()
         return model
 
-    def _round(self, tour: Tour) -> None:
+    def _round(self, staircase: Staircase) -> None:
         bench, log = self._bench, self._folder.new_log("experiment")
         began_s, legs = bench.rig_time_s, 0
         try:
             with bench.logging_to(log):
-                for legs, _ in enumerate(tour.sweep(), start=1):
-                    planned = self._round_legs(tour) - legs
-                    if tour.uncovered and legs < 3 * ROUND_LEGS:
+                for legs, _ in enumerate(staircase.sweep(), start=1):
+                    planned = self._round_legs(staircase) - legs
+                    if staircase.uncovered and legs < 3 * ROUND_LEGS:
                         planned = max(planned, 1)
-                    left = max(min(planned, self._legs_left(tour)), FEWEST_LEGS - legs)
+                    left = max(min(planned, self._legs_left(staircase)), FEWEST_LEGS - legs)
                     # Our own budget is not worth leaving much of the references' range without data.
-                    if tour.uncovered > MUCH_UNCOVERED and legs < ROUND_LEGS and not self._given_budget_s:
+                    if (
+                        staircase.uncovered > MUCH_UNCOVERED
+                        and legs < ROUND_LEGS
+                        and not self._given_budget_s
+                    ):
                         left = max(left, 1)
-                    self._expect(tour, left)
+                    self._expect(staircase, left)
                     if left < 0.5:
                         break
         finally:
@@ -230,8 +236,8 @@ class Tuner:
             if ended_s >= began_s and log.exists():
                 self._folder.set_aside(log, "faulty")
 
-    def _round_legs(self, tour: Tour) -> float:
-        return max(ROUND_LEGS, min(ROUND_TICKS * self._bench.scope.period_s, ROUND_S) / tour.leg_s)
+    def _round_legs(self, staircase: Staircase) -> float:
+        return max(ROUND_LEGS, min(ROUND_TICKS * self._bench.scope.period_s, ROUND_S) / staircase.leg_s)
 
     def _design(self, design: Design, start: ChosenModel | None) -> tuple[Controller, ChosenModel]:
         return choose_controller(
@@ -245,10 +251,10 @@ class Tuner:
         forecast = forecast_tuning(model.plant, model.system, model.design)
         return forecast is None or forecast.barely_certifiable
 
-    def _try(self, tour: Tour, design: Design, controller: Controller, model: ChosenModel) -> Tuned:
+    def _try(self, staircase: Staircase, design: Design, controller: Controller, model: ChosenModel) -> Tuned:
         """The gains as designed if the rig bears them out, and otherwise gentler ones."""
         self._folder.checkpoint.objections = ()
-        first = Tuned(controller, model, self._trial(tour, controller), ())
+        first = Tuned(controller, model, self._trial(staircase, controller), ())
         complaint = first.trial.failure or first.trial.doubt
         if not complaint:
             return self._handed_over(first)
@@ -258,8 +264,8 @@ class Tuner:
             gentle = restated(design, tuning="gentle", settling_time_s=None, beta=None)
             controller, model = self._design(gentle, model)
             if not np.array_equal(controller.K, first.controller.K):
-                tour = self._take_hold_again(tour, let_go=first.trial.let_go)
-                second = Tuned(controller, model, self._trial(tour, controller), ())
+                staircase = self._take_hold_again(staircase, let_go=first.trial.let_go)
+                second = Tuned(controller, model, self._trial(staircase, controller), ())
         if second and not second.trial.failure and (first.trial.failure or not second.trial.doubt):
             fell_back = f"The first gains did not do as predicted ({complaint}), so these are gentler."
             return self._handed_over(second, fell_back)
@@ -272,16 +278,16 @@ class Tuner:
             )
         return self._handed_over(first)
 
-    def _trial(self, tour: Tour, controller: Controller) -> TrialOutcome:
-        levels, left_s = levels_to_try(tour), self._budget_s(tour) - self._bench.rig_time_s
+    def _trial(self, staircase: Staircase, controller: Controller) -> TrialOutcome:
+        levels, left_s = levels_to_try(staircase), self._budget_s(staircase) - self._bench.rig_time_s
         # Long enough for a step to settle and be seen to stay. Gains that nobody asked to be so slow fail.
         design = self._rig.design
-        longest_s = math.inf if design.settling_time_s or design.beta else LONGEST_HOLD * tour.leg_s
-        usual_s = min(10 / controller.beta, 2.5 * tour.leg_s, left_s / len(levels))
-        hold_s = max(usual_s, tour.leg_s, min(2 * _step_s(controller), longest_s))
+        longest_s = math.inf if design.settling_time_s or design.beta else LONGEST_HOLD * staircase.leg_s
+        usual_s = min(10 / controller.beta, 2.5 * staircase.leg_s, left_s / len(levels))
+        hold_s = max(usual_s, staircase.leg_s, min(2 * _step_s(controller), longest_s))
         self._ends_s = self._bench.rig_time_s + len(levels) * hold_s
         self._enter(4, timed=True)
-        outcome = try_on_rig(tour, controller, self._folder.new_log("trial", "trials"), levels, hold_s)
+        outcome = try_on_rig(staircase, controller, self._folder.new_log("trial", "trials"), levels, hold_s)
         # Nothing is proved of a large move, but every plant in the set comes to rest.
         if outcome.failure and not outcome.cut_short:
             self._object(f"Gains from these logs failed on the rig: {outcome.failure.rstrip('.')}.")
@@ -313,35 +319,37 @@ class Tuner:
         checkpoint = self._folder.checkpoint
         checkpoint.objections = tuple(dict.fromkeys((*checkpoint.objections, objection)))
 
-    def _take_hold_again(self, tour: Tour, let_go: bool) -> Tour:
+    def _take_hold_again(self, staircase: Staircase, let_go: bool) -> Staircase:
         """After a trial, let the provisional gains calm the rig, or lift it again if it was let go."""
         if let_go:
-            tour = Tour(self._bench, self._saved_grip(), self._rng)
+            staircase = Staircase(self._bench, self._saved_loop(), self._rng)
         with self._bench.logging_to(self._folder.new_log("recovery", "probes")):
             if let_go:
-                tour.approach()
-            tour.leg(tour.levels)
-        return tour
+                staircase.approach()
+            staircase.leg(staircase.levels)
+        return staircase
 
     def _recordings(self) -> list[Recording]:
         return open_recordings(self._folder.experiments(), self._rig)
 
-    def _budget_s(self, tour: Tour) -> float:
+    def _budget_s(self, staircase: Staircase) -> float:
         if self._given_budget_s:
             return self._given_budget_s
         # An integrator has no time constant, so the time that the held rig takes to settle bounds it.
-        time_constant_s = min(tour.time_constant_s, 2.5 * max(tour.grip.settling_s, tour.leg_s))
-        return max(BUDGET_S, tour.is_slow * BUDGET_TIME_CONSTANTS * time_constant_s)
+        time_constant_s = min(
+            staircase.time_constant_s, 2.5 * max(staircase.loop.settling_s, staircase.leg_s)
+        )
+        return max(BUDGET_S, staircase.is_slow * BUDGET_TIME_CONSTANTS * time_constant_s)
 
-    def _legs_left(self, tour: Tour) -> float:
+    def _legs_left(self, staircase: Staircase) -> float:
         """That the budget has room for, with the trial's share kept back."""
-        return (self._budget_s(tour) - self._bench.rig_time_s) / tour.leg_s - 3
+        return (self._budget_s(staircase) - self._bench.rig_time_s) / staircase.leg_s - 3
 
-    def _expect(self, tour: Tour, legs: float) -> None:
-        self._ends_s = self._bench.rig_time_s + (max(legs, 0) + 3) * tour.leg_s
+    def _expect(self, staircase: Staircase, legs: float) -> None:
+        self._ends_s = self._bench.rig_time_s + (max(legs, 0) + 3) * staircase.leg_s
 
-    def _enter_experiments(self, tour: Tour, legs: float) -> None:
-        self._expect(tour, min(legs, max(self._legs_left(tour), FEWEST_LEGS)))
+    def _enter_experiments(self, staircase: Staircase, legs: float) -> None:
+        self._expect(staircase, min(legs, max(self._legs_left(staircase), FEWEST_LEGS)))
         self._enter(2, timed=True)
 
     def _enter(self, index: int, timed: bool = False) -> None:

@@ -11,11 +11,11 @@ from controllers.printing import duration, number
 from hil.errors import NoCertificate, SafetyTrip
 from hil.loop.stages import Stage
 from hil.tuning.bench import Trace, TuningBench, joined, shifted
-from hil.tuning.grip import Grip
 from hil.tuning.listening import FallsByItself
+from hil.tuning.provisional import ProvisionalLoop
 from hil.tuning.scope import LET_GO, Ranges
 
-NUDGE = 0.05  # of an output's span: a pulse ends once the output has moved this far
+PROBE_STEP = 0.05  # of an output's span: a pulse ends once the output has moved this far
 SHARES = (0.008, 0.016, 0.03, 0.06, 0.12, 0.2, 0.32, 0.5, 0.7, 1.0)  # of the room to the input's limit
 PREFERRED_SHARE = 0.5  # beyond it, a longer pulse is tried before a stronger one
 FIRST_TICKS = 40
@@ -36,7 +36,7 @@ class Pulse:
     pushed: Array
     """What was added to the input, row by row."""
     moved: dict[str, float]
-    """Each output's largest departure from where it was, in nudges."""
+    """Each output's largest departure from where it was, in probe steps."""
     crowded: bool
     """Whether another signal came near its limit."""
     from_quiet: bool
@@ -47,7 +47,7 @@ class PulseSearch:
     """The pulses that look for the next input and output to pair."""
 
     bench: TuningBench
-    grip: Grip
+    loop: ProvisionalLoop
     inputs: list[int]
     outputs: list[str]
     pulses: list[Pulse] = field(default_factory=list)
@@ -63,17 +63,17 @@ class PulseSearch:
         """The bench's, but the rig may always come back to where it rested, even close by a limit."""
         guard = self.bench.guard()
         for name in guard.keys() & self._rested.keys():
-            noise = 5 * self.grip.noise.get(name, 0.0)
+            noise = 5 * self.loop.noise.get(name, 0.0)
             (low, high), (first, last), rest = guard[name], self._rested[name], self._rest[name]
             guard[name] = min(low, first, rest - noise), max(high, last, rest + noise)
         return guard
 
     def _crept(self, output: str, t_s: Array | float) -> Array | float:
         """How far `output` has gone by itself. Pulses are judged with that taken out."""
-        return self.grip.drift.get(output, 0.0) * (t_s - self._began_s)
+        return self.loop.drift.get(output, 0.0) * (t_s - self._began_s)
 
-    def nudge(self, output: str) -> float:
-        return max(NUDGE * self.bench.spans[output], 12 * self.grip.noise[output])
+    def probe_step(self, output: str) -> float:
+        return max(PROBE_STEP * self.bench.spans[output], 12 * self.loop.noise[output])
 
     def climb(self) -> tuple[Pulse, str]:
         """Raises SafetyTrip if nothing answers."""
@@ -97,7 +97,7 @@ class PulseSearch:
                     "had answered. Give rough gains under [experiment] feedback, or widen [limits] if that "
                     "is safe."
                 )
-            visible = moved > 2 * self.grip.noise[output] / self.nudge(output) + 1e-4
+            visible = moved > 2 * self.loop.noise[output] / self.probe_step(output) + 1e-4
             rising = visible and _still_rising(pulse, output)
             strongest = rung == len(SHARES) - 1
             if not strongest and not (rising and SHARES[rung] >= PREFERRED_SHARE):
@@ -117,7 +117,7 @@ class PulseSearch:
                 )
 
     def pulse(self, index: int, size: float, ticks: int, reach: float) -> Pulse:
-        """Push one input for `ticks`, or until an output has moved `reach` nudges. Then watch."""
+        """Push one input for `ticks`, or until an output has moved `reach` probe steps. Then watch."""
         start = {y: self.bench.now[y] - float(self._crept(y, self.bench.now_s)) for y in self.outputs}
         low, high = self.bench.scope.input_limits[index] - self._base()[index]
         # A rig that coasts stays where each pulse leaves it, so pulses of one sign would walk it to a limit.
@@ -132,7 +132,7 @@ class PulseSearch:
             rows = joined([trace.columns for trace, _ in parts])
             far = {y: np.abs(rows[y] - start[y]).max(initial=0.0) for y in self.outputs}
             # Noise must not pass for an answer.
-            return {y: max(float(far[y]) - 3 * self.grip.noise[y], 0.0) / self.nudge(y) for y in far}
+            return {y: max(float(far[y]) - 3 * self.loop.noise[y], 0.0) / self.probe_step(y) for y in far}
 
         from_quiet, far = self.quiet, max(moved().values())
         self.quiet = crowded or not 0.03 < far <= 0.2
@@ -165,11 +165,11 @@ class PulseSearch:
         while not traces[-1].cut_by and len(traces) < (LONGEST_RINGING if rings else LONGEST_WATCH):
             traces.append(self._push(index, 0.0, ticks, self._within(start, reach, ticks)))
             rows = joined([trace.columns for trace in traces])
-            nudges = [(rows[y] - start[y]) / self.nudge(y) for y in self.outputs]
-            rings = any(map(_rings, nudges))
+            probe_steps = [(rows[y] - start[y]) / self.probe_step(y) for y in self.outputs]
+            rings = any(map(_rings, probe_steps))
             # A swing stands still at each of its ends, so a ringing rig is judged over a longer time.
             recent = ticks * (max(len(traces) // 3, 4) if rings else 2)
-            if all(_is_quiet(each[-recent:]) for each in nudges):
+            if all(_is_quiet(each[-recent:]) for each in probe_steps):
                 return traces, traces[-1].cut_by is not None
         away = [[abs(trace[y][-1] - start[y]) for trace in traces if len(trace)] for y in self.outputs]
         return traces, bool(traces[-1].cut_by) or any(np.all(np.diff(each) > 0) for each in away)
@@ -180,7 +180,7 @@ class PulseSearch:
         while len(traces) < LONGEST_RINGING and not (traces and traces[-1].cut_by):
             rows = joined([trace.columns for trace in so_far + traces])
             recent = min(max(len(rows["t"]) // 3, 4 * ticks), len(rows["t"]))
-            if recent < 16 or not any(_swings(rows[y][-recent:] / self.nudge(y)) for y in self.outputs):
+            if recent < 16 or not any(_swings(rows[y][-recent:] / self.probe_step(y)) for y in self.outputs):
                 break
             traces.append(self._push(index, 0.0, ticks, self._guard()))
         return traces
@@ -198,9 +198,9 @@ class PulseSearch:
         return parts
 
     def _push(self, index: int, size: float, ticks: int, guard: Ranges) -> Trace:
-        feedback = self.grip.feedback
+        feedback = self.loop.feedback
         driven = shifted(feedback, size * np.eye(len(feedback.added))[index])
-        hold = self.bench.holding(feedback, self.grip.last_resort)
+        hold = self.bench.holding(feedback, self.loop.last_resort)
         guard = guard | {
             name: (max(guard[name][0], low), min(guard[name][1], high))
             for name, (low, high) in self._outermost.items()
@@ -213,20 +213,20 @@ class PulseSearch:
         )
         return Trace(during, trace.cut_by, before)
 
-    def _within(self, start: dict[str, float], nudges: float, ticks: int) -> Ranges:
+    def _within(self, start: dict[str, float], probe_steps: float, ticks: int) -> Ranges:
         guard, times_s = (
             self._guard(),
             self.bench.now_s + np.array([0, ticks * self.bench.scope.period_s]),
         )
         for name in guard.keys() & self.outputs:
-            far = nudges * self.nudge(name) + 2 * self.grip.noise[name]
+            far = probe_steps * self.probe_step(name) + 2 * self.loop.noise[name]
             low, high = np.sort(start[name] + np.asarray(self._crept(name, times_s))).tolist()
             guard[name] = max(guard[name][0], low - far), min(guard[name][1], high + far)
         return guard
 
     def _base(self) -> Array:
         scope = self.bench.scope
-        return np.array([self.grip.input_at(scope, self.bench.now, name) for name in scope.rig.plant.inputs])
+        return np.array([self.loop.input_at(scope, self.bench.now, name) for name in scope.rig.plant.inputs])
 
     def _directions(self) -> Iterator[tuple[int, float]]:
         for index in self.inputs:
@@ -234,11 +234,11 @@ class PulseSearch:
             yield from ((index, float(room)) for room in rooms if abs(room) > 0.05 * np.ptp(rooms))
 
     def unrest(self, pulse: Pulse, output: str) -> float:
-        """In nudges: how far beyond a little `output` would have gone during `pulse`, at the speed it had."""
+        """How far `output` would have drifted in `pulse`, in probe steps and less a small allowance."""
         index = next(i for i, each in enumerate(self.pulses) if each is pulse)
         before = self.pulses[index - 1].columns[output][-max(pulse.ticks, 8) :] if index else np.zeros(2)
         early, late = (half.mean() for half in np.array_split(before, 2))
-        return max(2 * abs(float(late - early)) / self.nudge(output) - 0.3, 0.0)
+        return max(2 * abs(float(late - early)) / self.probe_step(output) - 0.3, 0.0)
 
     def room(self, pulse: Pulse) -> float:
         return float(
@@ -246,9 +246,9 @@ class PulseSearch:
         )
 
 
-def _is_quiet(nudges: Array) -> bool:
+def _is_quiet(probe_steps: Array) -> bool:
     """Whether it is still, or only creeps back, as a heater does when it cools."""
-    means = np.array([part.mean() for part in np.array_split(nudges, 8)])
+    means = np.array([part.mean() for part in np.array_split(probe_steps, 8)])
     creeps = (
         abs(means[-1]) < abs(means[0])
         and np.ptp(detrend(means)) < 0.15
@@ -257,16 +257,16 @@ def _is_quiet(nudges: Array) -> bool:
     return bool(np.ptp(means) < 0.35 or creeps)
 
 
-def _swings(nudges: Array) -> bool:
+def _swings(probe_steps: Array) -> bool:
     """Whether it goes to and fro, rather than one way."""
-    means = np.array([part.mean() for part in np.array_split(nudges, 16)])
+    means = np.array([part.mean() for part in np.array_split(probe_steps, 16)])
     rise, fall = means - np.minimum.accumulate(means), np.maximum.accumulate(means) - means
     return bool(min(rise.max(), fall.max()) > 0.25)
 
 
-def _rings(nudges: Array) -> bool:
+def _rings(probe_steps: Array) -> bool:
     """Whether it has swung both well above and well below where it was."""
-    return bool(min(nudges.max(), -nudges.min()) > 0.5)
+    return bool(min(probe_steps.max(), -probe_steps.min()) > 0.5)
 
 
 def _has_rebounded(away: Array) -> bool:

@@ -8,30 +8,30 @@ from controllers.printing import number
 from hil.errors import NoCertificate, SafetyTrip
 from hil.loop.stages import Stage
 from hil.tuning.bench import TuningBench, shifted
-from hil.tuning.grip import Grip
+from hil.tuning.provisional import ProvisionalLoop
 
 MOST_LOOKS = 12
 NEAR, LOST = 0.005, 0.15  # of the output's span
 
 
 def require_reach(
-    bench: TuningBench, grip: Grip, output: str, goal: float, wanted: float, look_s: float
+    bench: TuningBench, loop: ProvisionalLoop, output: str, goal: float, wanted: float, look_s: float
 ) -> None:
     """Keep the input at its limit until `output` comes to `goal`, on its way to the reference `wanted`.
 
     Raises NoCertificate if it levels off short of the reference, or SafetyTrip if it once came much farther.
     """
-    scope, pairing, span = bench.scope, grip.pairings[output], bench.spans[output]
+    scope, pairing, span = bench.scope, loop.pairings[output], bench.spans[output]
     assert pairing.input
     way, index = np.sign(goal - bench.now[output]), scope.rig.plant.inputs.index(pairing.input)
     limit = scope.input_limits[index, int(way * pairing.responses[0].gain > 0)]
     # The feedback comes off the limit by itself at the goal.
     there = bench.now | dict.fromkeys(scope.rig.plant.derivative_of, 0.0) | {output: goal}
-    change = (limit - grip.input_at(scope, there, pairing.input)) * np.eye(len(scope.input_limits))[index]
-    push = Stage(shifted(grip.feedback, change), look_s, bench.guard())
-    levels, near = [], NEAR * span + grip.noise[output]
+    change = (limit - loop.input_at(scope, there, pairing.input)) * np.eye(len(scope.input_limits))[index]
+    push = Stage(shifted(loop.feedback, change), look_s, bench.guard())
+    levels, near = [], NEAR * span + loop.noise[output]
     for _ in range(MOST_LOOKS):
-        trace = bench.play(replace(push, then=bench.holding(grip.feedback, grip.last_resort)))
+        trace = bench.play(replace(push, then=bench.holding(loop.feedback, loop.last_resort)))
         if trace.cut_by or way * (goal - bench.now[output]) < near:
             return
         levels.append(float(trace[output].mean()))

@@ -9,7 +9,7 @@ from controllers.arrays import Array
 from controllers.certificate.controller import Controller
 from controllers.printing import number
 from hil.tuning.bench import Trace
-from hil.tuning.touring import Tour
+from hil.tuning.staircase import Staircase
 
 # Errors, in shares of an output's span and beyond what its sensor blurs.
 RESTS = 0.002
@@ -39,15 +39,15 @@ class HoldEnd:
     """An input that swings over most of its range meanwhile."""
 
     @classmethod
-    def of(cls, tour: Tour, controller: Controller, hold: Trace, name: str) -> "HoldEnd":
+    def of(cls, staircase: Staircase, controller: Controller, hold: Trace, name: str) -> "HoldEnd":
         def smooth(signal: Array) -> Array:
             return np.asarray(uniform_filter1d(without_spikes(signal), 2 * SPIKE_TICKS + 1, mode="mirror"))
 
-        scope, plant = tour.bench.scope, controller.plant
+        scope, plant = staircase.bench.scope, controller.plant
         errors = smooth(hold[name] - hold[f"ref_{name}"])
         _, middle, last = np.array_split(errors, 3)
         late, error = errors[len(errors) // 2 :], float(np.abs(last).max())
-        noise = max(tour.grip.noise[name], plant.sensor_noise.get(name, 0.0))
+        noise = max(staircase.loop.noise[name], plant.sensor_noise.get(name, 0.0))
         blur = 2 * noise + plant.resolution.get(name, 0.0)
         rise, fall = late - np.minimum.accumulate(late), np.maximum.accumulate(late) - late
         turns_back = bool(min(rise.max(), fall.max()) > 2 * blur)
@@ -58,7 +58,9 @@ class HoldEnd:
             if np.ptp(smooth(hold[f"{u}_cmd"])[-len(last) :]) > SLAMS * np.ptp(limits)
         )
         swing = float(np.ptp(late))
-        return cls(tour.bench.spans[name], blur, error, swing, closing_in, turns_back, next(slamming, None))
+        return cls(
+            staircase.bench.spans[name], blur, error, swing, closing_in, turns_back, next(slamming, None)
+        )
 
     def is_settled(self, known_swing: float) -> bool:
         """Whether a longer hold would show nothing new. The rig is known to hunt by `known_swing`."""

@@ -10,42 +10,44 @@ from hil.loop.stages import Stage
 from hil.tuning.bench import TuningBench, shifted
 from hil.tuning.bursts import PutBack
 from hil.tuning.folder import Checkpoint
-from hil.tuning.grip import Grip
-from hil.tuning.listening import FallsByItself, listen, look, starting_grip
+from hil.tuning.listening import FallsByItself, listen, look, starting_loop
 from hil.tuning.probing import probe
+from hil.tuning.provisional import ProvisionalLoop
 from hil.tuning.scope import BACK_OFF
 
 _START_AGAIN = "Put the wiring back as it was, or pass --force to start again."
 
 
-def saved_grip(bench: TuningBench, saved: Checkpoint, by_hand: bool, tell: Callable[[str], None]) -> Grip:
-    """The grip as probing left it, made to take hold of the rig where it is now. Raises SafetyTrip."""
-    assert saved.grip
-    grip, inputs, bench.spans, bench.answer_s = saved.grip, bench.scope.rig.plant.inputs, saved.spans, None
-    if grip.falls:
+def saved_loop(
+    bench: TuningBench, saved: Checkpoint, by_hand: bool, tell: Callable[[str], None]
+) -> ProvisionalLoop:
+    """The loop as probing left it, made to take hold of the rig where it is now. Raises SafetyTrip."""
+    assert saved.loop
+    loop, inputs, bench.spans, bench.answer_s = saved.loop, bench.scope.rig.plant.inputs, saved.spans, None
+    if loop.falls:
         if bench.now:  # it has been let go in this run
             PutBack(bench, saved.start, by_hand, tell)()
-        look(bench, grip)
-        listen(bench, grip, room=BACK_OFF)  # these gains have held it before, so it is let go early
-        return grip
+        look(bench, loop)
+        listen(bench, loop, room=BACK_OFF)  # these gains have held it before, so it is let go early
+        return loop
     if bench.now:
-        bench.play(Stage(None, grip.settling_s, then=Stage(None)))
-    look(bench, grip)
-    _require_same_signs(bench, grip)
+        bench.play(Stage(None, loop.settling_s, then=Stage(None)))
+    look(bench, loop)
+    _require_same_signs(bench, loop)
     bench.spans = saved.spans
-    then, now = ([grip.input_at(bench.scope, at, u) for u in inputs] for at in (saved.signals, bench.now))
-    return replace(grip, feedback=shifted(grip.feedback, np.subtract(then, now)))
+    then, now = ([loop.input_at(bench.scope, at, u) for u in inputs] for at in (saved.signals, bench.now))
+    return replace(loop, feedback=shifted(loop.feedback, np.subtract(then, now)))
 
 
-def _require_same_signs(bench: TuningBench, grip: Grip) -> None:
+def _require_same_signs(bench: TuningBench, loop: ProvisionalLoop) -> None:
     """Pulses show that safely. Gains of the wrong sign would show it by running to a limit."""
     try:
-        probed = probe(bench, listen(bench, starting_grip(bench.scope)), lambda _: None)
+        probed = probe(bench, listen(bench, starting_loop(bench.scope)), lambda _: None)
     except FallsByItself:
         raise SafetyTrip(
             f"the rig now runs away by itself, so the safe input was applied. {_START_AGAIN}"
         ) from None
-    for name, gains in grip.feedback.gains.items():
+    for name, gains in loop.feedback.gains.items():
         for signal, gain in gains.items():
             if gain * probed.feedback.gains.get(name, {}).get(signal, 0.0) < 0:
                 raise SafetyTrip(

@@ -12,7 +12,7 @@ import numpy as np
 from controllers.printing import number
 from hil.loop.stages import Stage
 from hil.tuning.bench import TuningBench, shifted
-from hil.tuning.grip import Grip
+from hil.tuning.provisional import ProvisionalLoop
 
 # Shares of an input's range: what counts as on a limit, and how far the two inputs are to come off theirs.
 ON_A_LIMIT, ROOM = 0.05, 0.35
@@ -20,32 +20,36 @@ FIRST_STEP, LONGEST_STEP, MOST_STEPS = 0.03, 0.1, 14
 STRAYING = 0.1  # of a span: how far one step should move the output
 
 
-def with_opposing_inputs(bench: TuningBench, grip: Grip, tell: Callable[[str], None]) -> Grip:
-    """`grip` with a spare input set against each input that cannot take its output both ways."""
+def with_opposing_inputs(
+    bench: TuningBench, loop: ProvisionalLoop, tell: Callable[[str], None]
+) -> ProvisionalLoop:
+    """`loop` with a spare input set against each input that cannot take its output both ways."""
     inputs = bench.scope.rig.plant.inputs
-    spare = [name for name in inputs if name not in grip.feedback.gains and _way_in(bench, grip, name)]
-    for output in grip.pairings:
-        for name in list(spare) if _lacks_a_way_back(bench, grip, output) else ():
-            if leaning := _lean(bench, grip, output, name):
-                grip = leaning
+    spare = [name for name in inputs if name not in loop.feedback.gains and _way_in(bench, loop, name)]
+    for output in loop.pairings:
+        for name in list(spare) if _lacks_a_way_back(bench, loop, output) else ():
+            if leaning := _lean(bench, loop, output, name):
+                loop = leaning
                 spare.remove(name)
-                level = number(grip.input_at(bench.scope, bench.now, name), 2)
-                against = grip.pairings[output].input
+                level = number(loop.input_at(bench.scope, bench.now, name), 2)
+                against = loop.pairings[output].input
                 tell(f"{name} works against {against}, so it is kept near {level} during the experiments.")
                 break
-    return grip
+    return loop
 
 
-def _room(bench: TuningBench, grip: Grip, name: str, signals: dict[str, float]) -> tuple[float, float]:
+def _room(
+    bench: TuningBench, loop: ProvisionalLoop, name: str, signals: dict[str, float]
+) -> tuple[float, float]:
     """Below and above the input `name`, as shares of its range. Negative if more is asked than it has."""
     low, high = bench.scope.input_limits[bench.scope.rig.plant.inputs.index(name)]
-    share = (grip.input_at(bench.scope, signals, name) - low) / (high - low)
+    share = (loop.input_at(bench.scope, signals, name) - low) / (high - low)
     return share, 1 - share
 
 
-def _way_in(bench: TuningBench, grip: Grip, name: str) -> int:
+def _way_in(bench: TuningBench, loop: ProvisionalLoop, name: str) -> int:
     """The only sign in which an input on a limit can move. Zero if it has room both ways."""
-    below, above = _room(bench, grip, name, _still(bench))
+    below, above = _room(bench, loop, name, _still(bench))
     return int(below < ON_A_LIMIT) - int(above < ON_A_LIMIT)
 
 
@@ -53,10 +57,10 @@ def _still(bench: TuningBench) -> dict[str, float]:
     return bench.now | dict.fromkeys(bench.scope.rig.plant.derivative_of, 0.0)
 
 
-def _lacks_a_way_back(bench: TuningBench, grip: Grip, output: str) -> bool:
+def _lacks_a_way_back(bench: TuningBench, loop: ProvisionalLoop, output: str) -> bool:
     """Whether a reference lies behind the output's start, or the output never comes back by itself."""
-    pairing = grip.pairings[output]
-    if pairing.input is None or not (way := _way_in(bench, grip, pairing.input)):
+    pairing = loop.pairings[output]
+    if pairing.input is None or not (way := _way_in(bench, loop, pairing.input)):
         return False
     response = pairing.responses[-1]
     side = int(way * response.gain < 0)
@@ -64,29 +68,29 @@ def _lacks_a_way_back(bench: TuningBench, grip: Grip, output: str) -> bool:
     return behind > 0 or not response.stiffness
 
 
-def _lean(bench: TuningBench, grip: Grip, output: str, name: str) -> Grip | None:
+def _lean(bench: TuningBench, loop: ProvisionalLoop, output: str, name: str) -> ProvisionalLoop | None:
     """Raise `name` step by step while the other input takes it up. None, with all undone, if it does not."""
-    scope, pairing, level, first = bench.scope, grip.pairings[output], bench.now[output], grip
+    scope, pairing, level, first = bench.scope, loop.pairings[output], bench.now[output], loop
     assert pairing.input
     unit = dict(zip(scope.rig.plant.inputs, np.diag(np.ptp(scope.input_limits, axis=1)), strict=True))
-    ways = {each: _way_in(bench, grip, each) for each in (name, pairing.input)}
+    ways = {each: _way_in(bench, loop, each) for each in (name, pairing.input)}
     step = FIRST_STEP
     for _ in range(MOST_STEPS):
-        grip = replace(grip, feedback=shifted(grip.feedback, ways[name] * step * unit[name]))
-        hold = bench.holding(grip.feedback, grip.last_resort)
-        trace = bench.play(Stage(grip.feedback, pairing.settling_s / 2, bench.guard(), then=hold))
+        loop = replace(loop, feedback=shifted(loop.feedback, ways[name] * step * unit[name]))
+        hold = bench.holding(loop.feedback, loop.last_resort)
+        trace = bench.play(Stage(loop.feedback, pairing.settling_s / 2, bench.guard(), then=hold))
         here, wanted = _still(bench), _still(bench) | {output: level}
-        rooms = [_room(bench, grip, each, here)[way < 0] for each, way in ways.items()]
+        rooms = [_room(bench, loop, each, here)[way < 0] for each, way in ways.items()]
         if trace.cut_by or rooms[1] < -ON_A_LIMIT - rooms[0]:
             break
         # What the proportional gain now adds becomes part of the steady input.
-        taken_up = max(rooms[1], 0.0) - _room(bench, grip, pairing.input, wanted)[ways[pairing.input] < 0]
-        grip = replace(
-            grip, feedback=shifted(grip.feedback, ways[pairing.input] * taken_up * unit[pairing.input])
+        taken_up = max(rooms[1], 0.0) - _room(bench, loop, pairing.input, wanted)[ways[pairing.input] < 0]
+        loop = replace(
+            loop, feedback=shifted(loop.feedback, ways[pairing.input] * taken_up * unit[pairing.input])
         )
         if max(rooms) >= ROOM:
             if min(rooms) > ON_A_LIMIT / 2:
-                return grip
+                return loop
             break
         strayed = abs(bench.now[output] - level) / bench.spans[output]
         step = min(step * float(np.clip(STRAYING / (strayed + 1e-9), 0.5, 2.0)), LONGEST_STEP)

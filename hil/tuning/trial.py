@@ -14,7 +14,7 @@ from hil.loop.performance import TrackingMeasures, measure_tracking
 from hil.loop.stages import Stage
 from hil.tuning.bench import Trace, joined
 from hil.tuning.rest import HOLDS, HoldEnd, without_spikes
-from hil.tuning.touring import Tour
+from hil.tuning.staircase import Staircase
 
 SMALL_STEP = 0.15  # of an output's span
 ALIKE = 0.02  # of its span: references this close count as one
@@ -52,12 +52,12 @@ class TrialOutcome:
     let_go: bool = False
 
 
-def levels_to_try(tour: Tour) -> list[Levels]:
+def levels_to_try(staircase: Staircase) -> list[Levels]:
     """A small step, then every reference: the largest steps first, and the default reference last."""
-    scope, spans = tour.bench.scope, tour.bench.spans
+    scope, spans = staircase.bench.scope, staircase.bench.spans
     small, far = {}, {}
-    for name, level in tour.levels.items():
-        extent = tour.extent(name)
+    for name, level in staircase.levels.items():
+        extent = staircase.extent(name)
         inward = math.copysign(SMALL_STEP * spans[name], np.mean(extent) - level)
         small[name] = float(np.clip(level + inward, *extent))
         if np.ptp(scope.references[name]) < 0.5 * np.ptp(extent):  # its references make no large step
@@ -74,30 +74,32 @@ def levels_to_try(tour: Tour) -> list[Levels]:
 
 
 def try_on_rig(
-    tour: Tour, controller: Controller, log: Path, levels: list[Levels], hold_s: float
+    staircase: Staircase, controller: Controller, log: Path, levels: list[Levels], hold_s: float
 ) -> TrialOutcome:
     """Afterwards the provisional gains hold the rig, unless it was let go. A fault raises SafetyTrip."""
-    trial = _Trial(tour, controller, hold_s)
-    with tour.bench.logging_to(log):
+    trial = _Trial(staircase, controller, hold_s)
+    with staircase.bench.logging_to(log):
         try:
             failure = next(filter(None, map(trial.visit, levels)), None)
         except Oscillation as trip:
             return TrialOutcome(log, failure=str(trip).removeprefix("safety trip: "), let_go=True)
         hold = trial.fallback
-        cut_by = tour.bench.play(replace(hold, duration_s=2 * tour.bench.scope.period_s, then=hold)).cut_by
+        cut_by = staircase.bench.play(
+            replace(hold, duration_s=2 * staircase.bench.scope.period_s, then=hold)
+        ).cut_by
     if failure:
         cut_short = trial.visits[-1].cut_by is not None
-        let_go = (cut_short or cut_by is not None) and not tour.grip.falls
+        let_go = (cut_short or cut_by is not None) and not staircase.loop.falls
         return TrialOutcome(log, failure=failure, cut_short=cut_short, let_go=let_go)
     large_steps = Trace(joined([each.columns for each in trial.visits[1:]]), None, {})
-    return replace(_compared_with_the_plan(tour, large_steps, log), hunting=trial.hunting)
+    return replace(_compared_with_the_plan(staircase, large_steps, log), hunting=trial.hunting)
 
 
 class _Trial:
     """One unbroken run of the controller, in stages."""
 
-    def __init__(self, tour: Tour, controller: Controller, hold_s: float) -> None:
-        self._tour, self._controller, self._hold_s = tour, controller, hold_s
+    def __init__(self, staircase: Staircase, controller: Controller, hold_s: float) -> None:
+        self._tour, self._controller, self._hold_s = staircase, controller, hold_s
         self._begun = False
         self.fallback = Stage(None)
         self.visits: list[Trace] = []
@@ -153,13 +155,13 @@ def _move_left(trace: Trace, spans: Mapping[str, float]) -> float:
     return max(shares)
 
 
-def _compared_with_the_plan(tour: Tour, trace: Trace, log: Path) -> TrialOutcome:
+def _compared_with_the_plan(staircase: Staircase, trace: Trace, log: Path) -> TrialOutcome:
     tracking, deviation, doubt = {}, 0.0, None
-    for name, span in tour.bench.spans.items():
+    for name, span in staircase.bench.spans.items():
         output, reference = without_spikes(trace[name]), trace[f"ref_{name}"]
         tracking[name] = measures = measure_tracking(trace["t"] - trace["t"][0], output, reference)
         step = max(float(np.ptp(np.append(reference, output[0]))), SMALL_STEP * span)
-        noise = 3 * tour.grip.noise[name]
+        noise = 3 * staircase.loop.noise[name]
         predicted = trace.columns.get(f"plan_{name}", output)
         deviation = max(deviation, (float(np.abs(output - predicted).max()) - noise) / step)
         if deviation > MOST_DEVIATION:

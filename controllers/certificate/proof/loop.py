@@ -89,7 +89,7 @@ class LoopModel(Interconnection):
                 continue  # the position has no equation but that one
             row = claim.states.index(claim.system.derivative_of[velocity])
             exact = np.eye(extended.theta.shape[1])[claim.states.index(velocity)]
-            loose = extended.spread[row].any() or extended.constant[row]
+            loose = extended.error_scale[row].any() or extended.constant[row]
             if loose or not np.array_equal(extended.theta[row], exact):
                 raise InputError(f"the set of plants does not make {velocity} an exact derivative.")
 
@@ -175,8 +175,8 @@ class LoopModel(Interconnection):
 
     def _uncertain(self, name: str, regressors: LoopSignal) -> LoopSignal:
         """What another plant of the set adds to the fitted one."""
-        spread = self.extended.spread[:, self.extended.spread.any(axis=0)]
-        return spread @ self.error(name, spread.shape[1], self.extended.leverage @ regressors)
+        error_scale = self.extended.error_scale[:, self.extended.error_scale.any(axis=0)]
+        return error_scale @ self.error(name, error_scale.shape[1], self.extended.leverage @ regressors)
 
     def _connect_memory(self) -> None:
         """The rates of the law's own states."""
@@ -245,7 +245,7 @@ class LoopModel(Interconnection):
         """`_fitted` as it was at the tick. Only the integrators' rows are meant."""
         claim, extended = self.claim, self.extended
         rows = claim.integrator_slice
-        if not (extended.fitted[rows].any() or extended.spread[rows].any()):
+        if not (extended.fitted[rows].any() or extended.error_scale[rows].any()):
             return LoopSignal.zeros(extended.size)
         plant = LoopSignal.stack(
             [

@@ -40,7 +40,10 @@ class Optimum:
 
     @property
     def overdrawn(self) -> float:
-        """The most that a measure exceeds its allowance, as a ratio. Hunting asks for more gain, not less."""
+        """The most that a measure exceeds its allowance, as a ratio: a reason to lower the gains.
+
+        The swing that friction causes is left out, since it takes higher gains to reduce that.
+        """
         return max(share for name, share in self.assessment.spent.items() if name != "hunting")
 
 

@@ -224,4 +224,4 @@ def _outcome(design: Design, candidate: Candidate, optimum: Optimum) -> Outcome:
             f"The stability margins are thin: the loop amplifies a load {peak:.1f} times at one frequency. "
             "A faster rate, less dead time or a quieter sensor would widen them."
         )
-    return Outcome(candidate, (note,), tuple(warnings), demerit=optimum.assessment.cost, tuned=True)
+    return Outcome(candidate, (note,), tuple(warnings), log_cost=optimum.assessment.cost, tuned=True)

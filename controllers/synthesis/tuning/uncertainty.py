@@ -107,10 +107,10 @@ def continuous_loop(problem: Problem, start: Controller, rad_s: Array) -> Uncert
     bounded = count if len(signals.reaches) == 1 and not signals.cross.any() else 0
     deviation = inverse_root(signals.weight).T if bounded else np.zeros((count, 0))
     reach = signals.reaches[0].T[: None if bounded else 0]
-    spread = extended.spread[:, extended.spread.any(axis=0) & (start.guarantee != "exact")]
-    leverage = extended.leverage[: None if spread.size else 0]
+    error_scale = extended.error_scale[:, extended.error_scale.any(axis=0) & (start.guarantee != "exact")]
+    leverage = extended.leverage[: None if error_scale.size else 0]
     outputs = np.vstack([extended.theta, np.pad(reach, ((0, 0), (0, extended.inputs + count))), leverage])
-    direct = np.pad(spread, ((0, len(outputs) - size), (0, 0)))
+    direct = np.pad(error_scale, ((0, len(outputs) - size), (0, 0)))
     z, w = np.eye(size, size + bounded), np.hstack([signals.centre, deviation])
 
     def build(settings: Array) -> Array:
@@ -118,7 +118,7 @@ def continuous_loop(problem: Problem, start: Controller, rad_s: Array) -> Uncert
         return np.hstack([outputs @ np.vstack([z, v, w]), direct])
 
     unit = np.eye(signals.multipliers + 1)
-    errors = np.vstack([signals.share[:bounded] @ unit[:-1], unit[[-1] * spread.shape[1]]])
+    errors = np.vstack([signals.share[:bounded] @ unit[:-1], unit[[-1] * error_scale.shape[1]]])
     bounds = np.vstack([unit[signals.owner[: len(reach)]], unit[[-1] * len(leverage)]])
     return UncertainLoop(build, settings_of(start), (errors, bounds), rad_s)
 

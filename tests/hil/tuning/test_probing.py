@@ -10,11 +10,11 @@ from hil.connect import make_link
 from hil.loop.session import Session
 from hil.loop.stages import StagePlayer
 from hil.tuning.bench import TuningBench
-from hil.tuning.listening import listen, look, starting_grip
+from hil.tuning.listening import listen, look, starting_loop
 from hil.tuning.probing import probe
 from hil.tuning.response import Stretch, fit_response
 from hil.tuning.scope import Scope
-from hil.tuning.touring import Tour
+from hil.tuning.staircase import Staircase
 from tests.bench import columns_of
 
 RING_FOR_LONG = (61, 104)  # a pulse that meets its swing from the one before shows the wrong sign
@@ -48,14 +48,16 @@ def assert_led_across(rig, folder, seed=0):
     [(output, steps)] = rig.run.schedule.items()
     with Session(rig, make_link(rig, fast=True), persist=True) as session:
         bench = TuningBench(Scope.of(rig), StagePlayer(session, "twin"), [])
-        grip = starting_grip(bench.scope)
-        look(bench, grip)
-        tour = Tour(bench, probe(bench, listen(bench, grip), lambda _: None), np.random.default_rng(seed))
-        tour.approach()
-        with bench.logging_to(folder / "tour.arrow"):
-            for _ in zip(range(14), tour.sweep(), strict=False):
+        loop = starting_loop(bench.scope)
+        look(bench, loop)
+        staircase = Staircase(
+            bench, probe(bench, listen(bench, loop), lambda _: None), np.random.default_rng(seed)
+        )
+        staircase.approach()
+        with bench.logging_to(folder / "staircase.arrow"):
+            for _ in zip(range(14), staircase.sweep(), strict=False):
                 pass
-    levels, y = [level for _, level in steps], columns_of(folder / "tour.arrow")[output]
+    levels, y = [level for _, level in steps], columns_of(folder / "staircase.arrow")[output]
     slack = 0.1 * np.ptp(levels)
     assert y.min() < min(levels) + slack and max(levels) - slack < y.max()
 

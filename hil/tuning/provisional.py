@@ -35,7 +35,7 @@ class Pairing:
 
 
 @dataclass(frozen=True)
-class Grip:
+class ProvisionalLoop:
     """Provisional feedback, with no certificate."""
 
     feedback: Feedback
@@ -73,7 +73,7 @@ class Grip:
 
     def with_loop(
         self, scope: Scope, name: str, output: str, responses: tuple[Response, ...], level: float, span: float
-    ) -> "Grip":
+    ) -> "ProvisionalLoop":
         """With PD gains from `output` to the input `name`. The input stays as it was at `level`."""
         plant, feedback = scope.rig.plant, self.feedback
         index = plant.inputs.index(name)

@@ -12,8 +12,8 @@ from controllers.printing import number
 from hil.errors import NoCertificate, SafetyTrip
 from hil.loop.stages import Stage
 from hil.tuning.bench import Trace, TuningBench, shifted
-from hil.tuning.grip import Grip
 from hil.tuning.multisine import Multisine
+from hil.tuning.provisional import ProvisionalLoop
 from hil.tuning.reach import require_reach
 from hil.tuning.response import Stretch, fit_response, with_slow_view
 from hil.tuning.scope import Ranges
@@ -32,13 +32,13 @@ STIFFER = 1.4  # new gains this much higher than the last are blamed for a leg t
 ODD_GAIN = 3.0  # times the gains that the two legs before called for
 
 
-class Tour:
-    """Leads the rig under `grip`, which it improves as it goes."""
+class Staircase:
+    """Leads the rig under `loop`, which it improves as it goes."""
 
-    def __init__(self, bench: TuningBench, grip: Grip, rng: np.random.Generator) -> None:
-        self.bench, self.grip, self.rng = bench, grip, rng
-        bench.answer_s = max(grip.answer_s, FEWEST_ANSWER_TICKS * bench.scope.period_s)
-        self.multisine = Multisine(bench.scope, grip.amplitudes, rng)
+    def __init__(self, bench: TuningBench, loop: ProvisionalLoop, rng: np.random.Generator) -> None:
+        self.bench, self.loop, self.rng = bench, loop, rng
+        bench.answer_s = max(loop.answer_s, FEWEST_ANSWER_TICKS * bench.scope.period_s)
+        self.multisine = Multisine(bench.scope, loop.amplitudes, rng)
         self.stride = FIRST_STRIDE  # the longest step trusted so far, as a share of each output's span
         self.levels = {name: bench.now[name] for name in bench.scope.outputs}
         self.setbacks = 0.0  # legs that were cut short, slowly forgiven
@@ -51,8 +51,8 @@ class Tour:
         self._top_speed, self._too_fast = 0.0, np.inf  # of a move, in spans a second
         self._ranges: Ranges = {}  # of each output in the last whole leg
         self._fitted_gains: dict[str, list[float]] = {name: [] for name in self.levels}
-        self._tried = [grip]  # those of the last whole legs. A swing may take two legs to grow
-        self._first, self._refits = grip, True
+        self._tried = [loop]  # those of the last whole legs. A swing may take two legs to grow
+        self._first, self._refits = loop, True
         self._probed = {name: np.ptp(bench.visited[name]) for name in self.levels}
         self._most_gain = dict.fromkeys(self.levels, np.inf)  # below any that has failed
         self._lags_s: dict[str, list[float]] = {name: [] for name in self.levels}
@@ -61,16 +61,16 @@ class Tour:
             name: [
                 (
                     self.levels[name],
-                    grip.input_at(bench.scope, bench.now, pairing.input) if pairing.input else 0.0,
+                    loop.input_at(bench.scope, bench.now, pairing.input) if pairing.input else 0.0,
                 )
             ]
-            for name, pairing in grip.pairings.items()
+            for name, pairing in loop.pairings.items()
         }
 
     @property
     def is_slow(self) -> bool:
         """Whether the rig's time is worth saving."""
-        return max(self.grip.settling_s, LEAST_LEG_TICKS[1] * self.bench.scope.period_s) > SLOW_S
+        return max(self.loop.settling_s, LEAST_LEG_TICKS[1] * self.bench.scope.period_s) > SLOW_S
 
     @property
     def time_constant_s(self) -> float:
@@ -79,7 +79,7 @@ class Tour:
 
     @property
     def leg_ticks(self) -> int:
-        settling_s = self._patience * self.grip.settling_s
+        settling_s = self._patience * self.loop.settling_s
         slow_s = float(np.clip(SLOW_LEG * self.time_constant_s, 0.4 * settling_s, settling_s))
         ticks = (slow_s if self.is_slow else 1.5 * settling_s) / self.bench.scope.period_s
         return 2 * round(max(ticks, self._gentleness * LEAST_LEG_TICKS[self.is_slow]) / 2)
@@ -145,7 +145,7 @@ class Tour:
 
     def leg(self, goals: Mapping[str, float]) -> None:
         """Move towards `goals` in the first half, and stay there in the second."""
-        bench, grip, ticks = self.bench, self.grip, self.leg_ticks
+        bench, loop, ticks = self.bench, self.loop, self.leg_ticks
         steps = {name: self._step_towards(name, goal) for name, goal in goals.items()}
         change = np.sum([self._input_change(name, step) for name, step in steps.items()], axis=0)
         phase = np.arange(ticks) / ticks
@@ -153,8 +153,8 @@ class Tour:
         wobble = np.tile(self.multisine.period(ticks // 2, self._top_hz()), (2, 1))
         ramp = _smooth_step(3.5 * phase)
         table = np.outer(ramp - 1, change) + fade[:, None] * wobble
-        arrived, guard = shifted(grip.feedback, change), bench.guard()
-        hold = bench.holding(arrived, grip.last_resort)
+        arrived, guard = shifted(loop.feedback, change), bench.guard()
+        hold = bench.holding(arrived, loop.last_resort)
         trace = bench.play(Stage(arrived, self.leg_s, self._along_the_way(guard, steps), table, then=hold))
         speed = max(abs(step) / bench.spans[y] for y, step in steps.items()) / (ticks * bench.scope.period_s)
         if trace.cut_by:
@@ -165,7 +165,7 @@ class Tour:
             return
         staying = {name: values[len(trace) // 2 :] for name, values in trace.columns.items()}
         self.multisine.adapt(staying, self._allowed(staying, guard))
-        self.grip, self._tried = replace(grip, feedback=arrived), [self._tried[-1], grip]
+        self.loop, self._tried = replace(loop, feedback=arrived), [self._tried[-1], loop]
         excess = self._unwind(staying)
         self._ranges = {y: (float(trace[y].min()), float(trace[y].max())) for y in steps}
         self._pace(speed, self._crowding(trace, guard))
@@ -178,11 +178,11 @@ class Tour:
     def hand_over_at(self, levels: Mapping[str, float]) -> Stage:
         """Set the provisional gains to take the rig over at `levels`, where something else is leading it."""
         change = np.sum([self._input_change(y, to - self.levels[y]) for y, to in levels.items()], axis=0)
-        self.grip, self.levels = (
-            replace(self.grip, feedback=shifted(self.grip.feedback, change)),
+        self.loop, self.levels = (
+            replace(self.loop, feedback=shifted(self.loop.feedback, change)),
             dict(levels),
         )
-        return self.bench.holding(self.grip.feedback, self.grip.last_resort)
+        return self.bench.holding(self.loop.feedback, self.loop.last_resort)
 
     def _pace(self, speed: float, crowding: float) -> None:
         """Moves grow only as far as the signals that nothing holds leave room, as a hanging load may not."""
@@ -234,11 +234,11 @@ class Tour:
 
     def _input_change(self, output: str, step: float) -> Array:
         """What to add to the inputs for `output` to settle `step` higher."""
-        pairing, inputs = self.grip.pairings[output], self.bench.scope.rig.plant.inputs
+        pairing, inputs = self.loop.pairings[output], self.bench.scope.rig.plant.inputs
         if pairing.input is None:
             return step * np.array(pairing.input_per_output)
         holding = [self._holding_input(output, self.levels[output] + each) for each in (0.0, step)]
-        change = holding[1] - holding[0] - self.grip.feedback.gains[pairing.input][output] * step
+        change = holding[1] - holding[0] - self.loop.feedback.gains[pairing.input][output] * step
         if self._stalls[output]:  # a dead zone or a weight takes more than the model knows
             index = inputs.index(pairing.input)
             least = 0.02 * self._stalls[output] * np.ptp(self.bench.scope.input_limits[index])
@@ -247,7 +247,7 @@ class Tour:
 
     def _holding_input(self, output: str, level: float) -> float:
         """The input that holds `output` at `level`, from the levels at which it has been held."""
-        response = self.grip.pairings[output].responses[-1]
+        response = self.loop.pairings[output].responses[-1]
         way = np.sign(response.gain)
         levels, inputs = np.array(sorted(self._held[output])).T
         inputs = way * isotonic_regression(way * inputs).x
@@ -267,36 +267,36 @@ class Tour:
                 f"{culprit} keeps coming near its limit, however gently the rig is moved. Check that the "
                 "references leave it room. Rough gains under [experiment] feedback may hold the rig better."
             )
-        grip, bench, span = self.grip, self.bench, self.bench.spans
+        loop, bench, span = self.loop, self.bench, self.bench.spans
         self.multisine.back_off(for_good=not while_moving)
         self._longest_stride *= 0.7 if while_moving else 1.0
         self.stride = min(self.stride, self._longest_stride) / 2
-        for y, pairing in grip.pairings.items():
-            softer = [each for each in self._tried if _gain(grip, y) > STIFFER * _gain(each, y)]
+        for y, pairing in loop.pairings.items():
+            softer = [each for each in self._tried if _gain(loop, y) > STIFFER * _gain(each, y)]
             if pairing.input and y == culprit and softer:
-                self._most_gain[y], tried = _gain(grip, y) / STIFFER, softer[-1].pairings[y].responses
-                grip = grip.with_loop(bench.scope, pairing.input, y, tried, self.levels[y], span[y])
+                self._most_gain[y], tried = _gain(loop, y) / STIFFER, softer[-1].pairings[y].responses
+                loop = loop.with_loop(bench.scope, pairing.input, y, tried, self.levels[y], span[y])
             elif pairing.input and self.setbacks > 1 and not pairing.coasts:
                 # Not for a free load, which softer gains would only let go farther.
                 wary = tuple(replace(r, delay_s=r.delay_s + 0.2 * r.time_scale_s) for r in pairing.responses)
-                grip = grip.with_loop(bench.scope, pairing.input, y, wary, self.levels[y], span[y])
+                loop = loop.with_loop(bench.scope, pairing.input, y, wary, self.levels[y], span[y])
         moving = bench.scope.rig.plant.derivative_of
         if culprit not in self.levels and culprit in (*moving, *moving.values()):
             # Going back would only swing it again.
-            grip, change = replace(grip, feedback=shifted(grip.feedback, change)), 0 * change
-        elif culprit in self.levels and (gain := _gain(self.grip, culprit)):
+            loop, change = replace(loop, feedback=shifted(loop.feedback, change)), 0 * change
+        elif culprit in self.levels and (gain := _gain(self.loop, culprit)):
             # Softer gains would answer the same push by going farther.
-            change = change * min(_gain(grip, culprit) / gain, 1.0)
-        self.grip, hold = grip, bench.holding(grip.feedback, grip.last_resort)
+            change = change * min(_gain(loop, culprit) / gain, 1.0)
+        self.loop, hold = loop, bench.holding(loop.feedback, loop.last_resort)
         way_back = np.outer(1 - _smooth_step(np.linspace(0, 2, self.leg_ticks // 2)), change)
         back = replace(hold, duration_s=self.leg_s / 2, excitation=way_back, then=hold)
         strayed = abs(bench.now[culprit] - self.levels.get(culprit, 0.0))
         trace = bench.play(back)
-        if culprit in self.levels and _gain(grip, culprit) and self._refits:
+        if culprit in self.levels and _gain(loop, culprit) and self._refits:
             away = np.abs(trace[culprit] - self.levels[culprit])
             if len(away) > 8 and away[len(away) // 2 :].min() > strayed:
                 trace = self._start_over(culprit)
-        if trace.cut_by and not grip.falls:
+        if trace.cut_by and not loop.falls:
             raise SafetyTrip(
                 f"provisional gains did not hold {culprit}, so the safe input was applied. Check whether a "
                 "sensor or the actuator is dead or reversed. If not, rough gains under [experiment] feedback "
@@ -310,23 +310,23 @@ class Tour:
         bench, pairing, (_, holding) = self.bench, self._first.pairings[output], self._held[output][0]
         assert pairing.input
         level, inputs = bench.now[output], bench.scope.rig.plant.inputs
-        grip = self.grip.with_loop(
+        loop = self.loop.with_loop(
             bench.scope, pairing.input, output, pairing.responses, level, bench.spans[output]
         )
-        change = holding - grip.input_at(bench.scope, bench.now, pairing.input)
-        self.grip = replace(
-            grip, feedback=shifted(grip.feedback, change * (np.array(inputs) == pairing.input))
+        change = holding - loop.input_at(bench.scope, bench.now, pairing.input)
+        self.loop = replace(
+            loop, feedback=shifted(loop.feedback, change * (np.array(inputs) == pairing.input))
         )
         self.levels[output], self._refits = level, False
         self._held[output][1:] = [(level, holding)]
-        hold = bench.holding(self.grip.feedback, self.grip.last_resort)
+        hold = bench.holding(self.loop.feedback, self.loop.last_resort)
         return bench.play(replace(hold, duration_s=self.leg_s / 2, then=hold))
 
     def _top_hz(self) -> float:
         """Well above anything that the rig has been seen to do."""
-        responses = [each for pairing in self.grip.pairings.values() for each in pairing.responses]
+        responses = [each for pairing in self.loop.pairings.values() for each in pairing.responses]
         fastest = [max(8 * each.stiffness**0.5, 12 / each.time_scale_s) for each in responses]
-        return float(max([*fastest, 150 / self.grip.settling_s]) / (2 * np.pi))
+        return float(max([*fastest, 150 / self.loop.settling_s]) / (2 * np.pi))
 
     def _allowed(self, staying: Mapping[str, Array], guard: Ranges) -> dict[str, float]:
         """The peak that the multisine may cause in each signal and input."""
@@ -343,28 +343,28 @@ class Tour:
 
     def _unwind(self, staying: Mapping[str, Array]) -> dict[str, float]:
         """Forget what was asked of each input beyond its limit, and return it."""
-        feedback, inputs = self.grip.feedback, self.bench.scope.rig.plant.inputs
+        feedback, inputs = self.loop.feedback, self.bench.scope.rig.plant.inputs
         means = {name: float(values.mean()) for name, values in staying.items()}
-        asked = np.array([self.grip.input_at(self.bench.scope, means, name) for name in inputs])
+        asked = np.array([self.loop.input_at(self.bench.scope, means, name) for name in inputs])
         excess = asked - np.clip(asked, *self.bench.scope.input_limits.T)
-        self.grip = replace(self.grip, feedback=shifted(feedback, -excess))
+        self.loop = replace(self.loop, feedback=shifted(feedback, -excess))
         return dict(zip(inputs, excess.tolist(), strict=True))
 
     def _check_reach(self, output: str, step: float, excess: Mapping[str, float]) -> None:
         """Legs at an input's limit would go on for hours where a reference is out of its reach."""
-        bench, pairing, way = self.bench, self.grip.pairings[output], float(np.sign(step))
+        bench, pairing, way = self.bench, self.loop.pairings[output], float(np.sign(step))
         pushes = pairing.input and excess[pairing.input] * way * pairing.responses[0].gain > 0
         self._at_limit[output] = self._at_limit[output] + 1 if pushes else 0
         wanted, level = bench.scope.references[output][int(way > 0)], self.levels[output]
         has_held = any(way * (seen - wanted) >= 0 for seen, _ in self._held[output])
         if self._at_limit[output] > 1 and not (has_held or pairing.coasts):
             goal = level + way * min(way * (wanted - level), NEW_GROUND * bench.spans[output])
-            require_reach(bench, self.grip, output, goal, wanted, self.leg_s / 2)
+            require_reach(bench, self.loop, output, goal, wanted, self.leg_s / 2)
             self.levels[output], self._at_limit[output] = bench.now[output], 0
 
     def _learn(self, output: str, trace: Trace, staying: Mapping[str, Array], step: float) -> None:
         """Fit the loop to the rig as it is here, since its gain and speed may change with the level."""
-        bench, pairing, span = self.bench, self.grip.pairings[output], self.bench.spans[output]
+        bench, pairing, span = self.bench, self.loop.pairings[output], self.bench.spans[output]
         level = float(staying[output].mean())
         moved, self.levels[output] = level - self.levels[output], level
         # The multisine is at the same phase at both ends of the stay, so the difference is the step's tail.
@@ -375,15 +375,15 @@ class Tour:
         self._stalls[output] = self._stalls[output] + 1 if stalled else 0
         # What a stop holds up says nothing of the input that a level takes, or of how the rig answers.
         from_start = np.abs(trace[output][len(trace) // 6 :] - self._held[output][0][0])
-        if self.grip.starts_on_a_stop and np.mean(from_start < 0.01 * span + self.grip.noise[output]) > 0.05:
+        if self.loop.starts_on_a_stop and np.mean(from_start < 0.01 * span + self.loop.noise[output]) > 0.05:
             return
         self._held[output].append((level, float(staying[pairing.input].mean()) if pairing.input else 0.0))
         if pairing.input is None:
             if abs(step) > 0.1 * span:
                 scale = np.clip(moved / step, 0.6, 2.0) ** -0.7
                 slope = tuple(float(scale * each) for each in pairing.input_per_output)
-                pairings = {**self.grip.pairings, output: replace(pairing, input_per_output=slope)}
-                self.grip = replace(self.grip, pairings=pairings)
+                pairings = {**self.loop.pairings, output: replace(pairing, input_per_output=slope)}
+                self.loop = replace(self.loop, pairings=pairings)
             return
         before, commands = pairing.responses[0], {u: trace[f"{u}_cmd"] for u in bench.scope.rig.plant.inputs}
         drive, start = commands.pop(pairing.input), len(trace) // 6
@@ -395,7 +395,7 @@ class Tour:
         faint = self._first.pairings[output].coasts and np.ptp(trace[output]) < self._probed[output]
         if self._refits and not faint and response and response.unexplained < 0.7:
             responses = with_slow_view(response, [stretch], bench.scope.period_s)
-            refitted = self.grip.with_loop(bench.scope, pairing.input, output, responses, level, span)
+            refitted = self.loop.with_loop(bench.scope, pairing.input, output, responses, level, span)
             gains = self._fitted_gains[output]
             gains.append(_gain(refitted, output))
             # One odd fit must not set the rig ringing. A true change shows in the next leg too.
@@ -404,7 +404,7 @@ class Tour:
             # A load that coasted after the probes is not held by a spring, whatever one leg suggests.
             lets_go = not (gains[-1] or self._first.pairings[output].responses[-1].stiffness)
             if usual and not lets_go and gains[-1] <= self._most_gain[output]:
-                self.grip = refitted
+                self.loop = refitted
         low, high = self.extent(output)
         # On the way to its references a rig may be much quicker, as a nearly empty tank is.
         if self.is_slow and low - 0.1 * span < level - moved < high + 0.1 * span:
@@ -416,10 +416,10 @@ class Tour:
                 self._lags_s[output].append(slow.damping / slow.stiffness)
 
 
-def _gain(grip: Grip, output: str) -> float:
+def _gain(loop: ProvisionalLoop, output: str) -> float:
     """The size of the proportional gain that holds `output`. Zero under the rig file's rough gains."""
-    name = grip.pairings[output].input
-    return abs(grip.feedback.gains[name][output]) if name else 0.0
+    name = loop.pairings[output].input
+    return abs(loop.feedback.gains[name][output]) if name else 0.0
 
 
 def _smooth_step(phase: Array) -> Array:
