@@ -60,7 +60,7 @@ def least_gains(problem: Problem, design: Design) -> Outcome | Objection | None:
     chosen = (
         f"At least β = {beta:g} was chosen from the rate, the limits and the data. design.beta sets another."
     )
-    crawls = design.beta is None and beta < beta_range(problem)[1] / 32
+    crawls = design.beta is None and beta < beta_range(problem)[1] / 16
     harmed = crawls or not (candidate.kept_when_late > 0 and candidate.proved) or candidate.jitter > LOUD
     return Outcome(candidate, () if design.beta else (chosen,), log_cost=-math.log(beta), harmed=harmed)
 

@@ -23,7 +23,7 @@ CHANNEL = _record(flags="is_velocity ridden", numbers="low high ridden_s ridden_
 
 READING = _record(
     flags="seen changes turned noisy still_ticks suspects",
-    numbers="value slope first least most quantum last_change surprise jitter zigzags ticks_a_change "
+    numbers="value slope first least most quantum trend last_wobble surprise jitter zigzags ticks_a_change "
     "strikes suspect",
 )
 ANSWER = _record(flags="count", numbers="smooth anchor driven_s dose_s recent_dose_s longest_dose_s")

@@ -14,8 +14,9 @@ LEARNT_CHANGES = 20  # of a reading, before its past says what it can do
 STRIKES, FORGIVEN = 2.5, 0.1  # a wild sample counts one, and a good one takes a tenth off
 JOLT_TICKS = 200.0  # over which a sharper step of an input than any before becomes a usual one
 
-# Noise shows as zigzags of more than one step. Such a reading changes in at least every other sample.
+# Noise shows as zigzags about the trend, of more than one step.
 ZIGZAG_MEMORY, NOISY_ZIGZAGS = 100.0, 6.0
+UNEVEN = 0.2  # of a tick's motion: what uneven sampling may add to a clean signal
 MISSED_CHANGES = 40.0  # that were due: chance would do it about once in 1e13 samples
 AT_REST = 0.02  # of full drive
 DUST = 1e-6  # of a signal's range: what rounding may leave
@@ -106,6 +107,8 @@ def _is_motion(channel: Any, reading: Any, value: float) -> bool:
 def _follow(channel: Any, reading: Any, value: float, ticks: float) -> None:
     change = value - reading.value
     reading.value, reading.slope = value, change / ticks
+    wobble = reading.slope - reading.trend
+    reading.trend += wobble / 8
     reading.least, reading.most = min(reading.least, value), max(reading.most, value)
     if change == 0:
         reading.still_ticks += 1
@@ -115,11 +118,13 @@ def _follow(channel: Any, reading: Any, value: float, ticks: float) -> None:
     reading.still_ticks = 0
     if not reading.strikes:  # the course that stood in for a sample lies between the sensor's steps
         reading.quantum = min(reading.quantum, abs(change))
-    turned = change * reading.last_change < 0
-    large = abs(change) > max(1.5 * reading.quantum, DUST * _range(channel, reading))
+    turned = wobble * reading.last_wobble < 0
+    large = abs(wobble) > max(
+        1.5 * reading.quantum, UNEVEN * abs(reading.trend), DUST * _range(channel, reading)
+    )
     reading.zigzags += (turned and reading.turned and large) - reading.zigzags / ZIGZAG_MEMORY
     reading.noisy |= reading.zigzags > NOISY_ZIGZAGS
-    reading.turned, reading.last_change = turned, change
+    reading.turned, reading.last_wobble = turned, wobble
 
 
 @internal

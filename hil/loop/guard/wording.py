@@ -20,6 +20,7 @@ class GuardReport:
     def __init__(self, rig: Rig, guard: GuardMemory) -> None:
         self._guard, self._period_s = guard, 1 / rig.plant.rate_hz
         self._signals, self._inputs = rig.plant.states + rig.plant.outputs, rig.plant.inputs
+        self._has_rough_gains = bool(rig.experiment.feedback)
         self._ridden, self._warned = np.zeros(len(self._signals), int), np.zeros(len(self._inputs), int)
 
     def events(self) -> Iterator[Event]:
@@ -95,6 +96,7 @@ class GuardReport:
         how, other = "stays at", "it can do no more"
         if fault == faults.LOSES_GROUND:
             how, other = "has gone the other way, to", "a load is more than it can hold"
+            other = "the rough gains have the wrong sign" if self._has_rough_gains else other
         where = " and ".join(
             f"{self._signals[i]} {how} {number(self._guard.readings['value'][i])}" for i in held
         )

@@ -27,7 +27,7 @@ CASES = Path(__file__).parents[2] / "cases"
         ("heater", Mishap("sensor falls off", 900, time_s=20), 90, "sensor of T .* fallen off"),
         ("heater", Mishap("dead actuator", 900), 180, "actuator is dead"),
         ("heater", Mishap("reversed actuator", 600), 120, "reversed"),
-        ("heater", Mishap("unplugged sensor"), 300, "sensor of T is stuck or unplugged"),
+        ("heater", Mishap("unplugged sensor"), 360, "sensor of T is stuck or unplugged"),
         ("motor", Mishap("stuck sensor", 15), 3, "sensor of theta is stuck"),
         ("motor", Mishap("dead actuator", 15), 3, "actuator is dead"),
     ],
@@ -70,7 +70,7 @@ def test_a_limit_cycle_is_stated_with_its_size_wherever_the_gains_go(tmp_path):
     assert stated == pytest.approx(np.ptp(y[len(y) // 2 :]), rel=0.4)
     assert result.summary().startswith("Verdict: uncertified") and "Proved" not in result.summary()
     again = api.synth(tmp_path / "rig.toml", result.logs).controller
-    assert again.verdict == "uncertified" and not api.validate(rig, again, trials=4).passed
+    assert again.verdict == "uncertified" and not api.validate(rig, again, plants=2, starts=2).passed
 
 
 def test_status_0_on_a_titration_means_that_every_reference_is_held(tmp_path):

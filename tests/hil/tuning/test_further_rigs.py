@@ -53,11 +53,11 @@ def test_gains_from_bursts_hold_the_rig_where_it_started(tmp_path):
     assert columns_of(tmp_path / "probes" / "probe-2.arrow")["level"] == pytest.approx(40, abs=5)
 
 
-def test_two_inputs_that_only_push_lean_on_each_other(tmp_path):
+def test_two_inputs_that_only_push_do_not_fight_at_rest(tmp_path):
     rig, _ = tuning.further("fill_drain")
     log = tuning.run_log(rig, api.tune(rig, tmp_path, fast=True).controller, tmp_path, 400)
     assert log["h"][-20:].mean() == pytest.approx(15, abs=0.1)
-    assert all(0.1 < log[name][-20:-1].mean() < 0.9 for name in ("fill", "drain"))
+    assert not (log["fill"] * log["drain"]).any() and (log["fill"] + log["drain"])[-20:].mean() < 0.05
 
 
 def test_a_coasting_rig_is_not_walked_to_its_limit_and_a_missing_speed_is_named(tmp_path):

@@ -165,7 +165,11 @@ def test_a_rig_that_falls_by_itself_is_learned_from_bursts(configs, tmp_path):
         ({"twin": {"initial": {"T": -5}}}, api.SafetyTrip, "outside its limits"),
         ({"twin": {"dynamics": {"T": "(20 - T)/30"}}}, api.SafetyTrip, "hardly moved"),
         ({"twin": {"dynamics": {"T": "(20 + power/5 - T)/3"}}}, api.NoCertificate, "holds about 40"),
-        ({"experiment": {"feedback": {"power": {"T": 5.0}}}}, api.SafetyTrip, "did not hold"),
+        (
+            {"experiment": {"feedback": {"power": {"T": 5.0}}}},
+            api.SafetyTrip,
+            "rough gains have the wrong sign",
+        ),
     ],
 )
 def test_a_rig_that_cannot_be_tuned_is_told_why(change, error, cause, tmp_path):
