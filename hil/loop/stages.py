@@ -138,6 +138,8 @@ class StagePlayer:
                 session.wait(0.001)
             ending = session.ending
             self._tripped = ending is not None and ending.kind == "trip" and session.alive
+            self._chain = []  # a plant that is only watched goes on giving rows, which belong to no stage
+            self._pieces.clear()
             raise (ending and ending.error) or Stopped(f"{session.latch_message}. The safe input is applied.")
 
     def _program(self, stage: Stage) -> Program:

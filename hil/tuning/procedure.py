@@ -284,7 +284,8 @@ class Tuner:
         design = self._rig.design
         longest_s = math.inf if design.settling_time_s or design.beta else LONGEST_HOLD * staircase.leg_s
         usual_s = min(10 / controller.beta, 2.5 * staircase.leg_s, left_s / len(levels))
-        hold_s = max(usual_s, staircase.leg_s, min(2 * _step_s(controller), longest_s))
+        least_s = min(staircase.leg_s, 30 / controller.beta)  # the provisional gains may be far slower
+        hold_s = max(usual_s, least_s, min(2 * _step_s(controller), longest_s))
         self._ends_s = self._bench.rig_time_s + len(levels) * hold_s
         self._enter(4, timed=True)
         outcome = try_on_rig(staircase, controller, self._folder.new_log("trial", "trials"), levels, hold_s)

@@ -77,16 +77,16 @@ def try_on_rig(
     staircase: Staircase, controller: Controller, log: Path, levels: list[Levels], hold_s: float
 ) -> TrialOutcome:
     """Afterwards the provisional gains hold the rig, unless it was let go. A fault raises SafetyTrip."""
-    trial = _Trial(staircase, controller, hold_s)
+    trial, brief_s = _Trial(staircase, controller, hold_s), 2 * staircase.bench.scope.period_s
     with staircase.bench.logging_to(log):
         try:
             failure = next(filter(None, map(trial.visit, levels)), None)
         except Oscillation as trip:
+            # Left disarmed, a twin would race on while gentler gains are designed.
+            staircase.bench.play(Stage(None, brief_s, then=Stage(None)))
             return TrialOutcome(log, failure=str(trip).removeprefix("safety trip: "), let_go=True)
         hold = trial.fallback
-        cut_by = staircase.bench.play(
-            replace(hold, duration_s=2 * staircase.bench.scope.period_s, then=hold)
-        ).cut_by
+        cut_by = staircase.bench.play(replace(hold, duration_s=brief_s, then=hold)).cut_by
     if failure:
         cut_short = trial.visits[-1].cut_by is not None
         let_go = (cut_short or cut_by is not None) and not staircase.loop.falls
@@ -99,7 +99,7 @@ class _Trial:
     """One unbroken run of the controller, in stages."""
 
     def __init__(self, staircase: Staircase, controller: Controller, hold_s: float) -> None:
-        self._tour, self._controller, self._hold_s = staircase, controller, hold_s
+        self._staircase, self._controller, self._hold_s = staircase, controller, hold_s
         self._begun = False
         self.fallback = Stage(None)
         self.visits: list[Trace] = []
@@ -108,7 +108,7 @@ class _Trial:
     def visit(self, level: Levels) -> str | None:
         """Step to `level` and stay until the rig rests, or plainly will not. Returns why it failed, if so."""
         # Gains that take over in mid-step must aim at the same level.
-        self.fallback, spans = self._tour.hand_over_at(level), self._tour.bench.spans
+        self.fallback, spans = self._staircase.hand_over_at(level), self._staircase.bench.spans
         self.visits.append(Trace({}, None, {}))
         length_s = self._hold_s
         for _ in range(MOST_PASSES):  # the actuator's limits may make the move outlast the hold
@@ -119,7 +119,9 @@ class _Trial:
         for doubling in range(MOST_DOUBLINGS + 1):
             if cut_by := self.visits[-1].cut_by:
                 return f"{cut_by} came near its limit"
-            rests = {name: HoldEnd.of(self._tour, self._controller, self.visits[-1], name) for name in level}
+            rests = {
+                name: HoldEnd.of(self._staircase, self._controller, self.visits[-1], name) for name in level
+            }
             if all(rest.is_settled(self.hunting.get(name, 0.0)) for name, rest in rests.items()):
                 return None
             if doubling < MOST_DOUBLINGS:
@@ -135,7 +137,7 @@ class _Trial:
         # A fresh start in each stage would clear the integrators, and hide a limit cycle.
         steps, guard = {name: [(0.0, to)] for name, to in level.items()}, self.fallback.guard
         waiting = Stage(self._controller, None, guard, references=steps, then=self.fallback, goes_on=True)
-        trace = self._tour.bench.play(
+        trace = self._staircase.bench.play(
             replace(waiting, duration_s=length_s, then=waiting, goes_on=self._begun)
         )
         self._begun = True

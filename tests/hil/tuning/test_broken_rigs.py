@@ -73,6 +73,24 @@ def test_a_limit_cycle_is_stated_with_its_size_wherever_the_gains_go(tmp_path):
     assert again.verdict == "uncertified" and not api.validate(rig, again, plants=2, starts=2).passed
 
 
+def test_gains_that_oscillate_on_the_rig_are_not_handed_over(tmp_path):
+    """The heater's answer becomes late just before the trial."""
+    rig, told = api.load_rig(tuning.RIGS / "heater.toml"), []
+
+    def tell(line):
+        told.append(line)
+        if line.startswith("[4/5]"):
+            wiring["at_s"] = 0.0
+
+    late = Mishap("late actuator", np.inf, time_s=14)
+    with befalling(rig, ["T"], late) as wiring, pytest.raises(api.NoCertificate, match="failed on the rig"):
+        api.tune(rig, tmp_path, fast=True, seed=1, tell=tell)
+    assert any("Gentler gains are tried" in line for line in told)
+    assert not (tmp_path / "controller.json").exists() and wiring["tick"] < 20_000 * rig.plant.rate_hz
+    again = api.synth(rig, sorted(tmp_path.glob("*.arrow")), auto=True).controller
+    assert "failed on the rig" in again.verdict_line()
+
+
 def test_status_0_on_a_titration_means_that_every_reference_is_held(tmp_path):
     rig = api.load_rig(CASES / "titration" / "rig.toml")
     try:
