@@ -271,10 +271,13 @@ class Tuner:
             return self._handed_over(second, fell_back)
         if first.trial.failure:
             self._object(f"Gains from these logs failed on the rig: {complaint.rstrip('.')}.")
-            raise NoCertificate(
-                f"the gains suit the model, but failed on the rig: {complaint.rstrip('.')}. "
-                "Gentler ones did no better, so none are given. The model misses something: look at "
-                f"{first.trial.log} with `hil report`, and at the experiments with `hil inspect`."
+            # A failed sensor looks just so, and the true rig may have gone far beyond what it reads.
+            cut_short = first.trial.cut_short or (second and second.trial.cut_short)
+            raise (SafetyTrip if cut_short else NoCertificate)(
+                f"the gains suit the model, but failed on the rig: {complaint.rstrip('.')}. Gentler ones did "
+                "no better, so none are given. A sensor or the actuator has failed, or the model misses "
+                f"something: look at {first.trial.log} with `hil report`, and at the experiments with "
+                "`hil inspect`."
             )
         return self._handed_over(first)
 

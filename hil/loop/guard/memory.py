@@ -22,7 +22,7 @@ CHANNEL = _record(flags="is_velocity ridden", numbers="low high ridden_s ridden_
 """What the rig file says of a signal, and the wild samples that were ridden through."""
 
 READING = _record(
-    flags="seen changes turned noisy still_ticks suspects",
+    flags="seen changes turned noisy zigzags_about_zero still_ticks driven_still_ticks suspects",
     numbers="value slope first least most quantum trend last_wobble surprise jitter zigzags ticks_a_change "
     "strikes suspect",
 )

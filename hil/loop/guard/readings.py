@@ -16,9 +16,10 @@ JOLT_TICKS = 200.0  # over which a sharper step of an input than any before beco
 
 # Noise shows as zigzags about the trend, of more than one step.
 ZIGZAG_MEMORY, NOISY_ZIGZAGS = 100.0, 6.0
+LONGEST_WAIT = 100  # ticks for a change. A longer one is a rest, and says nothing of the noise
 UNEVEN = 0.2  # of a tick's motion: what uneven sampling may add to a clean signal
 MISSED_CHANGES = 40.0  # that were due: chance would do it about once in 1e13 samples
-AT_REST = 0.02  # of full drive
+AT_REST = 0.005  # of full drive: about one step of an 8-bit output
 DUST = 1e-6  # of a signal's range: what rounding may leave
 
 
@@ -105,7 +106,7 @@ def _is_motion(channel: Any, reading: Any, value: float) -> bool:
 
 @internal
 def _follow(channel: Any, reading: Any, value: float, ticks: float) -> None:
-    change = value - reading.value
+    change, crossed_zero = value - reading.value, value * reading.value < 0
     reading.value, reading.slope = value, change / ticks
     wobble = reading.slope - reading.trend
     reading.trend += wobble / 8
@@ -114,15 +115,19 @@ def _follow(channel: Any, reading: Any, value: float, ticks: float) -> None:
         reading.still_ticks += 1
         return
     reading.changes += 1
-    reading.ticks_a_change += (1 + reading.still_ticks - reading.ticks_a_change) / min(reading.changes, 64)
-    reading.still_ticks = 0
+    reading.ticks_a_change += (1 + min(reading.still_ticks, LONGEST_WAIT) - reading.ticks_a_change) / min(
+        reading.changes, 64
+    )
+    reading.still_ticks = reading.driven_still_ticks = 0
     if not reading.strikes:  # the course that stood in for a sample lies between the sensor's steps
         reading.quantum = min(reading.quantum, abs(change))
     turned = wobble * reading.last_wobble < 0
     large = abs(wobble) > max(
         1.5 * reading.quantum, UNEVEN * abs(reading.trend), DUST * _range(channel, reading)
     )
-    reading.zigzags += (turned and reading.turned and large) - reading.zigzags / ZIGZAG_MEMORY
+    zigzag = turned and reading.turned and large
+    reading.zigzags += zigzag - reading.zigzags / ZIGZAG_MEMORY
+    reading.zigzags_about_zero += zigzag and crossed_zero
     reading.noisy |= reading.zigzags > NOISY_ZIGZAGS
     reading.turned, reading.last_wobble = turned, wobble
 
@@ -137,6 +142,6 @@ def _went_still(guard: GuardMemory, reading: Any) -> bool:
         drive = guard.drives[j]
         driven = driven or abs(drive.smooth - guard.actuators[j].safe) > AT_REST * drive.full
     on_a_rail = reading.value == reading.first and not reading.least < reading.value < reading.most
-    if not driven or reading.value == 0 or on_a_rail:
-        reading.still_ticks = min(reading.still_ticks, int(reading.ticks_a_change))
-    return bool(reading.still_ticks > MISSED_CHANGES * reading.ticks_a_change)
+    at_zero = reading.value == 0 and reading.zigzags_about_zero <= NOISY_ZIGZAGS
+    reading.driven_still_ticks += driven and not (at_zero or on_a_rail)
+    return bool(reading.driven_still_ticks > MISSED_CHANGES * reading.ticks_a_change)

@@ -39,6 +39,12 @@ def test_a_fault_ends_tuning_soon_and_is_named(name, mishap, within_s, cause):
     assert name == "motor" or run.excursion < 0.05
 
 
+def test_a_noisy_sensor_that_is_unplugged_at_zero_is_found_under_an_input_of_both_signs():
+    rig = api.load_rig(tuning.RIGS / "ball_and_beam.toml")
+    run = broken_tuning.strike(rig, 0, "", Mishap("unplugged sensor", 0.8))
+    assert run.status == 4 and "sensor of x is stuck or unplugged" in run.message and run.driven_s < 15
+
+
 def test_a_log_that_ended_in_a_fault_is_not_fitted(tmp_path):
     rig = api.load_rig(CASES / "broken_in_tuning" / "heater.toml")
     with befalling(rig, rig.design.track, Mishap("stuck sensor", 1400)), pytest.raises(api.SafetyTrip):

@@ -193,7 +193,7 @@ def test_a_falling_rig_stays_held_when_its_trial_is_cut_short(tmp_path):
     api.tune(rig, tmp_path / "sound", fast=True)
     weak_s = columns_of(tmp_path / "sound" / "trials" / "trial-1.arrow")["t"][0]
     rolls = f"(0.7 - 0.3*sign(t - {weak_s}))*{rig.twin.dynamics['v']}"
-    with contextlib.suppress(api.NoCertificate):
+    with contextlib.suppress(api.SafetyTrip):
         api.tune(
             rig.updated(twin={"dynamics": rig.twin.dynamics | {"v": rolls}}),
             tmp_path / "changed",
