@@ -16,6 +16,7 @@ from controllers.law.steering import Steering
 SETTLING_TIMES = 2.0  # of the plan, from when its setpoints arrive: how long a take-over lasts
 UNDER_WAY = 0.2  # time counts at this share until they do, so that it ends under any references
 NEAR = 0.01  # of a signal's reach in the data. A move of about nothing has no direction
+OFFSET = 0.25  # of that reach. So small a gap, once the plan has settled, is the model's error and will stay
 MOST_GROWTH = 0.5  # time constants of a mode that only the integrators keep from growing
 
 
@@ -23,7 +24,7 @@ class TakeOver:
     """Adds the take-over to the plan's `block`. With no `steering`, every parameter is zero.
 
     While it lasts, an integrator rests unless its output has passed the reference, and the plan aims short by
-    as much as the rig is ahead of it. That fades over the last settling time.
+    as much as the rig is ahead of it. That fades over the last settling time, in which a small gap is summed.
     """
 
     def __init__(self, wiring: Wiring, block: Block, steering: Steering | None) -> None:
@@ -56,7 +57,8 @@ class TakeOver:
                 Set(way, select(way > band, 1.0, select(way < -band, -1.0, 0.0))),
                 Set(short, 0.0),
             ]
-            wiring.resting.append(active & (way * to_go > 0))
+            behind = select(self._left_s > self._fading_s, 0.0, (OFFSET / NEAR) * band)
+            wiring.resting.append(active & (way * to_go > behind))
             self.targets.append(select(active, asked - short, asked))
 
     def follow(self, gaps: Sequence[Value]) -> None:
