@@ -2,7 +2,7 @@
 
 `python -m benchmarks.broken_tuning [SEED [RIG ...]]` prints a line for each run, and then the table of
 docs/safety.md. A twin stands still while the gains are designed, so a fault in that stage is one at the
-first tick of the trial.
+first tick of the trial. An actuator that is late before then only makes another rig, with more dead time.
 """
 
 import contextlib
@@ -108,7 +108,8 @@ def campaign(name, seed):
         spans_s, controller = stages(rig, seed)
         for stage, span_s in spans_s.items():
             for mishap in mishaps(rig, controller, lambda span_s=span_s: random.uniform(*span_s)):
-                yield strike(rig, seed, stage, mishap)
+                if mishap.kind != "late actuator" or stage in procedure.STAGES[-2:]:
+                    yield strike(rig, seed, stage, mishap)
 
 
 def row(name, runs):
