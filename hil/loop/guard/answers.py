@@ -14,6 +14,7 @@ from hil.loop.guard.patience import OWN, POOLED
 from hil.loop.guard.readings import least_motion
 
 LEAST_DRIVE = 0.02  # of full drive, which counts for nothing
+SMOOTHING_TICKS = 16  # noise must then swing by ten of its standard deviations to pass for an answer
 LEARNT_ANSWERS = 20  # before the doses that a sensor has needed say what it may need
 USUAL_DOSES = 5.0  # times the longest that was answered in the end
 LEAST_DOSE, RECENT = 0.15, 8.0  # of the time that the rig has to answer in
@@ -65,7 +66,7 @@ def _moved(guard: GuardMemory, i: int) -> bool:
     answer, reading = guard.answers[i], guard.readings[i]
     if not answer.count:
         answer.smooth, answer.anchor, answer.count = reading.value, reading.value, 1
-    answer.smooth += (reading.value - answer.smooth) / 8
+    answer.smooth += (reading.value - answer.smooth) / SMOOTHING_TICKS
     if abs(answer.smooth - answer.anchor) <= least_motion(guard.channels[i], reading):
         return False
     answer.anchor, answer.count = answer.smooth, answer.count + 1

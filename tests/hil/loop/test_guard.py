@@ -34,6 +34,19 @@ def test_an_experiment_on_a_broken_rig_trips(name, mishap, within_s, cause, tmp_
     assert api.read_log(tmp_path / "data.arrow").columns[f"{rig.plant.inputs[0]}_cmd"][-1] == 0
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_does_not_pass_for_an_answer_however_many_samples_it_has(seed, tmp_path):
+    rig = api.Rig.from_tables(
+        plant={"states": ["y"], "inputs": ["u"], "rate_hz": 5000},
+        limits={"u": [0, 1]},
+        experiment={"duration_s": 60, "amplitude": 0},
+        twin={"dynamics": {"y": "0*u"}, "noise": {"y": 0.01}, "substeps": 1},
+    )
+    with pytest.raises(api.SafetyTrip, match="y hardly moved"):
+        api.acquire(rig, tmp_path / "data.arrow", fast=True, seed=seed)
+    assert api.read_log(tmp_path / "data.arrow").columns["t"][-1] < 22  # 10 s at full drive
+
+
 @pytest.mark.parametrize("signal", ["multisine", "prbs", "chirp", "steps"])
 @pytest.mark.parametrize(
     "twin",
