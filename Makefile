@@ -11,11 +11,11 @@ demo: $(PRODUCT)
 
 # Tests that run against the wall clock get the machine to themselves.
 test: $(TOOLS)
-	$(BIN)/pytest -q -n 2 -m "not realtime"
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not realtime"
 	$(BIN)/pytest -q -m realtime
 
 test-quick: $(TOOLS)
-	$(BIN)/pytest -q -n 2 -m "not (slow or realtime or firmware)"
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not (slow or realtime or firmware)"
 
 test-firmware: $(TOOLS)
 	$(BIN)/pytest -q -m firmware

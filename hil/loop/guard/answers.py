@@ -64,9 +64,10 @@ def unanswering_sensor(guard: GuardMemory, program: Any, dt_s: float) -> int:
 @internal
 def _moved(guard: GuardMemory, i: int) -> bool:
     answer, reading = guard.answers[i], guard.readings[i]
-    if not answer.count:
-        answer.smooth, answer.anchor, answer.count = reading.value, reading.value, 1
-    answer.smooth += (reading.value - answer.smooth) / SMOOTHING_TICKS
+    answer.ticks += 1
+    answer.smooth += (reading.value - answer.smooth) / min(answer.ticks, SMOOTHING_TICKS)
+    if answer.ticks <= SMOOTHING_TICKS:  # until then it is mostly noise, whose size is not yet known
+        answer.anchor = answer.smooth
     if abs(answer.smooth - answer.anchor) <= least_motion(guard.channels[i], reading):
         return False
     answer.anchor, answer.count = answer.smooth, answer.count + 1

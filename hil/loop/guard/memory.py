@@ -26,7 +26,7 @@ READING = _record(
     numbers="value slope first least most quantum trend last_wobble surprise jitter zigzags ticks_a_change "
     "strikes suspect",
 )
-ANSWER = _record(flags="count", numbers="smooth anchor driven_s dose_s recent_dose_s longest_dose_s")
+ANSWER = _record(flags="ticks count", numbers="smooth anchor driven_s dose_s recent_dose_s longest_dose_s")
 
 ACTUATOR = _record(numbers="safe low high")
 DRIVE = _record(

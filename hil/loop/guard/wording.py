@@ -83,7 +83,7 @@ class GuardReport:
         )
         is_live = reading["noisy"] and reading["still_ticks"] < 10 * reading["ticks_a_change"]
         sensor = "has fallen off" if is_live else "is stuck or unplugged"
-        slow = "" if answer["count"] > 2 else ". A rig that is just very slow needs a lower rate_hz"
+        slow = "" if answer["count"] > 1 else ". A rig that is just very slow needs a lower rate_hz"
         return (
             f"{seen}. Likely cause: the sensor of {name} {sensor}, the actuator is dead, or the rig is "
             f"jammed. Check the cables and the power{slow}"
