@@ -356,7 +356,7 @@ class Session:
         if reason == tick.LINK_FAULT:
             message = self._link.explain(int(self._state["culprit"]))
             return Ending("trip", message, LinkError(message))
-        kind, culprit, program = SafetyTrip, int(self._state["culprit"]), self.program
+        culprit, program = int(self._state["culprit"]), self.program
         if reason == tick.BAD_COMMAND:
             cause = program.why_not_finite()
         elif reason == tick.IMPLAUSIBLE:
@@ -364,10 +364,7 @@ class Session:
                 int(self._state["finding"]), culprit, program.law, program.patience
             )
         elif reason == tick.FAULT:
-            observer, kind = (
-                self._observer_at_trip(),
-                Oscillation if OSCILLATING <= culprit < FROZEN else kind,
-            )
+            observer = self._observer_at_trip()
             cause = observer.explain(culprit) if observer else f"the monitor found fault {culprit}"
         else:
             name = (self.rig.plant.states + self.rig.plant.outputs)[culprit]
@@ -382,7 +379,8 @@ class Session:
                     why = observer.explain_limit(name, value) or f"Start {ask_less}"
                 cause = f"{name} = {value:.6g} is outside its limits [{low:g}, {high:g}]. {why}"
         message = f"safety trip: {cause}. The safe input is applied."
-        return Ending("trip", message, kind(message))
+        oscillates = reason == tick.FAULT and OSCILLATING <= culprit < FROZEN
+        return Ending("trip", message, Oscillation(message) if oscillates else SafetyTrip(message))
 
     def _observer_at_trip(self) -> Observer | None:
         """The present program's, once it has had the last rows. The plant is disarmed by now."""

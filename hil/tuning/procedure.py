@@ -270,7 +270,7 @@ class Tuner:
             fell_back = f"The first gains did not do as predicted ({complaint}), so these are gentler."
             return self._handed_over(second, fell_back)
         if first.trial.failure:
-            self._object(f"Gains from these logs failed on the rig: {complaint.rstrip('.')}.")
+            self._object_to_failure(complaint)
             # A failed sensor looks just so, and the true rig may have gone far beyond what it reads.
             cut_short = first.trial.cut_short or (second and second.trial.cut_short)
             raise (SafetyTrip if cut_short else NoCertificate)(
@@ -294,7 +294,7 @@ class Tuner:
         outcome = try_on_rig(staircase, controller, self._folder.new_log("trial", "trials"), levels, hold_s)
         # Nothing is proved of a large move, but every plant in the set comes to rest.
         if outcome.failure and not outcome.cut_short:
-            self._object(f"Gains from these logs failed on the rig: {outcome.failure.rstrip('.')}.")
+            self._object_to_failure(outcome.failure)
         return outcome
 
     def _handed_over(self, tuned: Tuned, *warnings: str) -> Tuned:
@@ -318,6 +318,9 @@ class Tuner:
             objections=(*controller.objections, *self._folder.checkpoint.objections),
         )
         return replace(tuned, controller=controller, warnings=warnings)
+
+    def _object_to_failure(self, failure: str) -> None:
+        self._object(f"Gains from these logs failed on the rig: {failure.rstrip('.')}.")
 
     def _object(self, objection: str) -> None:
         checkpoint = self._folder.checkpoint
